@@ -1,0 +1,135 @@
+import dense
+import jax
+import numpy as np
+import pytest
+import scipy.stats
+from models import U_TERMS, V_TERMS, nudged, rbm
+
+import vmcfid
+from vmcfid import FullSum, Metropolis, PauliSum, State
+from vmcfid._table import Table
+
+KEY = jax.random.key(0)
+U, V = PauliSum(U_TERMS, 4), PauliSum(V_TERMS, 4)
+OBSERVABLE = {"X0": 1.0, "Y1 Z2": -0.7, "Z0 Z3": 0.4, "X1 Y3": 0.5}
+
+
+def p_value(configurations, probabilities):
+    counts = (configurations[:, None] == dense.configurations(4)).all(axis=2).sum(axis=0)
+    return scipy.stats.chisquare(counts, probabilities * counts.sum()).pvalue
+
+
+def true_infidelity(psi, phi):
+    return dense.infidelity(dense.matrix(V_TERMS, 4) @ psi.to_vector(), dense.matrix(U_TERMS, 4) @ phi.to_vector())
+
+
+def test_metropolis_draws_the_born_distribution():
+    state, sampler = rbm(0), Metropolis(16384, sweep_size=40)
+    x = sampler._draw(state, KEY, None, 1.0).x
+    assert p_value(x, np.abs(state.to_vector()) ** 2) > 0.001
+    assert p_value(x, np.abs(nudged(state, 0.05).to_vector()) ** 2) < 1e-6
+
+
+def test_blurred_samples_follow_their_density():
+    state, sampler = rbm(0), Metropolis(16384, sweep_size=40)
+    born = np.abs(state.to_vector()) ** 2
+    moves = dense.matrix({"X0": 1, "X1": 1, "X1 X3": 1}, 4).real / 3
+    x = sampler._draw(state, KEY, None, 1.0, Table.of(U)).x
+    assert p_value(x, 0.9 * born + 0.1 * moves @ born) > 0.001
+    assert p_value(x, born) < 1e-6
+
+
+def test_a_flat_state_does_not_keep_the_parity_of_its_chains():
+    x = Metropolis(16384, sweep_size=40)._draw(rbm(0, scale=0.0), KEY, np.ones((1024, 4), np.int8), 1.0).x
+    assert p_value(x, np.full(16, 1 / 16)) > 0.001
+
+
+def test_full_sums_are_exact():
+    psi, phi = rbm(0), rbm(1)
+    estimate = vmcfid.infidelity(psi, phi, U=U, V=V, sampler=FullSum())
+    assert (estimate.mean, estimate.error) == (pytest.approx(true_infidelity(psi, phi), abs=1e-13), 0)
+    value = vmcfid.expect(psi, {"O": PauliSum(OBSERVABLE, 4)}, sampler=FullSum())["O"]
+    assert value.mean == pytest.approx(dense.mean(dense.matrix(OBSERVABLE, 4), psi.to_vector()), abs=1e-13)
+
+
+def test_error_bars_are_honest_with_correlated_chains():
+    phi = rbm(0)
+    target = np.linalg.solve(dense.matrix(V_TERMS, 4), dense.matrix(U_TERMS, 4) @ phi.to_vector())
+    psi = State.from_vector(target * (1 + 0.05 * dense.complex_normal(0, 16)))
+    sampler, observable = Metropolis(2048, n_chains=64, sweep_size=2, burn_in=60), {"O": PauliSum(OBSERVABLE, 4)}
+    exact = true_infidelity(psi, phi), dense.mean(dense.matrix(OBSERVABLE, 4), phi.to_vector())
+    scores = []
+    for key in jax.random.split(KEY, 100):
+        estimates = (
+            vmcfid.infidelity(psi, phi, U=U, V=V, sampler=sampler, key=key),
+            vmcfid.expect(phi, observable, sampler=sampler, key=key)["O"],
+        )
+        scores.append([(e.mean - value) / e.error for e, value in zip(estimates, exact, strict=True)])
+    assert np.sqrt(np.mean(np.square(scores), axis=0)) == pytest.approx([1, 1], abs=0.25)
+
+
+@pytest.mark.parametrize("sampler", [FullSum(), Metropolis(4096)])
+def test_states_with_different_zeros(sampler):
+    left, right = np.array([1, 1, 1, 1, 0, 1, 1, 1.0]), np.array([1, 1, 0, 1, 1, 1, 1, 1.0])
+    estimate = vmcfid.infidelity(State.from_vector(left), State.from_vector(right), sampler=sampler, key=KEY)
+    assert estimate.mean == pytest.approx(13 / 49, abs=4 * estimate.error + 1e-14)
+    assert estimate.error < 0.02
+
+
+def test_weight_that_the_operator_moves_onto_zeros_is_seen():
+    state = State.from_vector(dense.product_vector(["+z", "+x", "+x"]))
+    estimate = vmcfid.infidelity(state, state, U=PauliSum({"I": 1, "X0": 0.2}, 3), sampler=Metropolis(4096), key=KEY)
+    assert estimate.mean == pytest.approx(0.04 / 1.04, abs=4 * estimate.error)
+    assert estimate.error < 0.005
+
+
+@pytest.mark.parametrize("shift", [800, -800])
+def test_huge_log_amplitudes(shift):
+    psi, phi = rbm(0), nudged(rbm(0), 0.05)
+    values = [
+        vmcfid.infidelity(psi.apply_exponential(PauliSum({"I": 1}, 4), s), phi, U=U, sampler=Metropolis(512), key=KEY)
+        for s in (0, shift)
+    ]
+    assert values[1].mean == pytest.approx(values[0].mean, rel=1e-9)
+
+
+def test_stuck_chains_warn_and_keep_an_error_bar():
+    with pytest.warns(vmcfid.SamplingWarning, match="one configuration"):
+        values = vmcfid.expect(
+            State.from_vector(np.eye(8)[2]), {"Z": PauliSum({"Z1": 1}, 3)}, sampler=Metropolis(), key=KEY
+        )
+    assert values["Z"].mean == pytest.approx(-1)
+    assert values["Z"].error > 1e-3
+
+
+def test_the_estimate_depends_on_the_key_alone():
+    def estimate(key, **options):
+        return vmcfid.infidelity(rbm(0), rbm(1), U=U, sampler=Metropolis(333, **options), key=key)
+
+    reference = estimate(KEY)
+    assert estimate(KEY) == estimate(jax.random.PRNGKey(0)) == reference
+    assert estimate(jax.random.key(1)) != reference
+    assert estimate(KEY, chunk_size=7).mean == pytest.approx(reference.mean, rel=1e-12)
+
+
+def test_nan_is_not_swallowed():
+    broken = nudged(rbm(0), np.nan)
+    for sampler in (FullSum(), Metropolis(333)):
+        with pytest.raises(FloatingPointError, match="NaN"):
+            vmcfid.infidelity(broken, rbm(1), sampler=sampler, key=KEY)
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"key": None}, "key must be"),
+        ({"sampler": 4096}, "sampler must be"),
+        ({"estimator": "best"}, "estimator must be"),
+        ({"U": np.eye(16)}, "U must be a vmcfid.PauliSum"),
+        ({"V": PauliSum({"X0": 1}, 3)}, "V acts on 3 sites"),
+        ({"phi": np.ones(16)}, "State.from_vector"),
+    ],
+)
+def test_bad_arguments(changes, cause):
+    with pytest.raises((TypeError, ValueError), match=cause):
+        vmcfid.infidelity(**{"psi": rbm(0), "phi": rbm(1), "sampler": Metropolis(), "key": KEY} | changes)

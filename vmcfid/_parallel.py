@@ -1,0 +1,73 @@
+"""Compiled loops over chunks of samples, shared among all devices.
+
+Arrays with one entry a sample live on the host. They are cut into equal chunks, each device loops over its
+share, and so the memory of a network follows the chunk size.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+_AXIS = "samples"
+
+
+@cache
+def _mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (_AXIS,))
+
+
+def default_chunk_size() -> int:
+    # A CPU is fastest while a chunk's activations stay in its cache; a GPU needs a large batch to be busy.
+    return 128 if jax.default_backend() == "cpu" else 4096
+
+
+def to_chunks(array: Any, chunk_size: int | None, *, zero_padding: bool = False) -> np.ndarray:
+    """Reshape to (chunks, size, ...), with as many chunks for each device. Pads with the last row or 0."""
+    array = np.asarray(array)
+    devices = _mesh().size
+    share = -(-len(array) // devices)
+    count = -(-share // (chunk_size or default_chunk_size()))
+    size = -(-share // count)
+    padding = [(0, devices * count * size - len(array))] + [(0, 0)] * (array.ndim - 1)
+    padded = np.pad(array, padding) if zero_padding else np.pad(array, padding, mode="edge")
+    return padded.reshape(devices * count, size, *array.shape[1:])
+
+
+def from_chunks(chunks: Any, length: int) -> Any:
+    """Undo `to_chunks` for every array of a pytree, on the host."""
+    return jax.tree.map(lambda array: np.asarray(array).reshape(-1, *array.shape[2:])[:length], chunks)
+
+
+def map_chunks(function: Callable[[Any, Any], Any], shared: Any, chunks: Any) -> Any:
+    """`function(shared, chunk)` for every chunk."""
+
+    def on_device(shared: Any, chunks: Any) -> Any:
+        return jax.lax.map(lambda chunk: function(shared, chunk), chunks)
+
+    return _shard(on_device, PartitionSpec(_AXIS))(shared, chunks)
+
+
+def sum_chunks(function: Callable[[Any, Any], tuple[Any, Any]], shared: Any, chunks: Any) -> tuple[Any, Any]:
+    """For `function(shared, chunk) -> (term, extra)`: the sum of the terms, and the extra of every chunk."""
+    traced_once = jax.jit(function)
+
+    def on_device(shared: Any, chunks: Any) -> tuple[Any, Any]:
+        def add(total: Any, chunk: Any) -> tuple[Any, Any]:
+            term, extra = traced_once(shared, chunk)
+            return jax.tree.map(jnp.add, total, term), extra
+
+        term, _ = jax.eval_shape(traced_once, shared, jax.tree.map(lambda array: array[0], chunks))
+        total, extras = jax.lax.scan(add, jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), term), chunks)
+        return jax.lax.psum(total, _AXIS), extras
+
+    return _shard(on_device, (PartitionSpec(), PartitionSpec(_AXIS)))(shared, chunks)
+
+
+def _shard(function: Callable[[Any, Any], Any], out_specs: Any) -> Callable[[Any, Any], Any]:
+    in_specs = (PartitionSpec(), PartitionSpec(_AXIS))
+    return jax.shard_map(function, mesh=_mesh(), in_specs=in_specs, out_specs=out_specs, check_vma=False)

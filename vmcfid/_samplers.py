@@ -1,0 +1,192 @@
+"""Where configurations come from: Markov chains, or the whole basis."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from . import _connected
+from ._basis import all_configurations, from_indices
+from ._checks import as_key, check_dense, check_integer
+from ._markov import walk
+from ._model import VectorModel
+from ._state import State, log_amplitudes
+from ._table import Table
+
+
+class Samples(NamedTuple):
+    x: np.ndarray  # (samples, n_sites), chain after chain
+    chains: np.ndarray | None  # where each chain ended; None for the whole basis
+
+
+class Amplitudes(NamedTuple):
+    """Logarithms on a set of samples."""
+
+    bare: np.ndarray  # ψ(x)
+    transformed: np.ndarray  # ⟨x|O|ψ⟩ with shape (samples, operators)
+    density: np.ndarray  # the unnormalised density that this sampler draws from, given ψ
+
+
+@dataclass(frozen=True)
+class Metropolis:
+    """Samples of |ψ|² from many Markov chains of single spin flips.
+
+    Attributes:
+        n_samples: Rounded up to a multiple of the number of chains.
+        n_chains: By default 512, or more if a chain would give over 16 samples. Error bars come from the
+            spread between chains, so they need some tens of chains.
+        sweep_size: Proposed flips between two samples. By default the number of sites.
+        burn_in: Sweeps that a new chain discards.
+        chunk_size: Configurations evaluated at once on each device. By default chosen for the back end.
+        mixed_precision: Use 32 bits for the chains, the connected amplitudes and the derivatives, if the
+            model offers that. Amplitudes on the samples, and all solves, stay in 64 bits.
+    """
+
+    n_samples: int = 4096
+    _: KW_ONLY
+    n_chains: int | None = None
+    sweep_size: int | None = None
+    burn_in: int = 24
+    chunk_size: int | None = None
+    mixed_precision: bool = True
+
+    def __post_init__(self) -> None:
+        check_integer("n_samples", self.n_samples, 2)
+        check_integer("burn_in", self.burn_in, 0)
+        for name, minimum in (("n_chains", 2), ("sweep_size", 1), ("chunk_size", 1)):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), minimum)
+        if self.n_chains is not None and self.n_chains > self.n_samples:
+            raise ValueError(f"n_chains ({self.n_chains}) must not exceed n_samples ({self.n_samples})")
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """Chains, and samples from each."""
+        if self.n_chains is not None:
+            return self.n_chains, math.ceil(self.n_samples / self.n_chains)
+        records = min(16, math.ceil(self.n_samples / 512))
+        return math.ceil(self.n_samples / records), records
+
+    def _dtype(self, state: State) -> Any:
+        return np.float32 if self.mixed_precision and state.model.has_single_precision else np.float64
+
+    def for_checks(self) -> Metropolis:
+        """The smaller sampler with which `compress` samples each of the two states to check a fit."""
+        n_samples = max(min(self.n_samples, 256), self.n_samples // 16)
+        return dataclasses.replace(self, n_samples=n_samples, n_chains=None)
+
+    def _draw(
+        self, state: State, key: Any, chains: np.ndarray | None, moved: float, blur: Table | None = None
+    ) -> Samples:
+        """Go on from `chains`, whose density has changed by the angle `moved` (0 to 1) since they ran."""
+        host_key, walk_key = jax.random.split(as_key(key))
+        rng = np.random.default_rng(np.asarray(jax.random.key_data(host_key)))
+        n_chains, records = self._shape
+        if chains is None:
+            chains, moved = _starting_points(state, n_chains, rng), 1.0
+        elif len(chains) < n_chains:
+            moved = max(moved, 0.5)  # copies of one chain must drift apart
+        chains = np.resize(chains, (n_chains, state.n_sites))
+
+        for attempt in range(2):
+            samples, on_zero = walk(
+                state,
+                chains,
+                jax.random.fold_in(walk_key, attempt),
+                skip=round(self.burn_in * moved),
+                records=records,
+                sweep_size=self.sweep_size or state.n_sites,
+                dtype=self._dtype(state),
+                chunk_size=self.chunk_size,
+            )
+            chains = samples[:, -1].copy()
+            if not on_zero.any():
+                break
+            if on_zero.all():
+                raise FloatingPointError(
+                    "no chain found a configuration with a nonzero amplitude: raise burn_in, or use FullSum"
+                )
+            chains[on_zero], moved = rng.choice(chains[~on_zero], on_zero.sum()), 1.0
+
+        x = samples.reshape(-1, state.n_sites).copy()
+        if blur is not None and len(blur.flips) > 1:
+            chosen = rng.random(len(x)) < _connected.BLUR
+            x[chosen] *= rng.choice(blur.flips[1:], chosen.sum())
+        return Samples(x, chains)
+
+    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray, own: np.ndarray) -> Any:
+        return _connected.reduce_by_model(reducer, state, table, x, own, self._dtype(state), self.chunk_size)
+
+
+def _starting_points(state: State, n_chains: int, rng: np.random.Generator) -> np.ndarray:
+    if isinstance(state.model, VectorModel):
+        # Single flips cannot cross zeros, so start with the right weight on every island.
+        index = rng.choice(2**state.n_sites, n_chains, p=np.abs(state.to_vector()) ** 2)
+        return from_indices(index, state.n_sites)
+    return rng.choice(np.array([1, -1], np.int8), (n_chains, state.n_sites))
+
+
+@dataclass(frozen=True, kw_only=True)
+class FullSum:
+    """Exact sums over all 2^n configurations, in 64 bits. Needs no key, and its error bars are zero."""
+
+    chunk_size: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            check_integer("chunk_size", self.chunk_size)
+
+    def _dtype(self, state: State) -> Any:
+        return np.float64
+
+    def for_checks(self) -> FullSum:
+        """The sampler with which `compress` checks a fit: this one."""
+        return self
+
+    def _draw(
+        self, state: State, key: Any, chains: np.ndarray | None, moved: float, blur: Table | None = None
+    ) -> Samples:
+        check_dense(state.n_sites, "FullSum")
+        return Samples(all_configurations(state.n_sites), None)
+
+    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray, own: np.ndarray) -> Any:
+        return _connected.reduce_by_lookup(reducer, table, x, own, self.chunk_size)
+
+
+Sampler = Metropolis | FullSum
+
+
+def checked_key(sampler: Any, key: Any) -> jax.Array:
+    """The key for a call with this sampler."""
+    if not isinstance(sampler, Sampler):
+        raise TypeError(f"sampler must be vmcfid.Metropolis(...) or vmcfid.FullSum(), got {sampler!r}")
+    if key is None and isinstance(sampler, FullSum):
+        return jax.random.key(0)  # split like any other, but nothing is drawn from it
+    return as_key(key)
+
+
+def amplitudes(sampler: Sampler, state: State, table: Table, x: np.ndarray) -> Amplitudes:
+    bare = log_amplitudes(state, x, sampler.chunk_size)
+    transformed, density = sampler._reduce(_connected.transformed, state, table, x, bare)
+    return Amplitudes(bare, transformed, np.zeros(len(x)) if isinstance(sampler, FullSum) else density)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WarmStart:
+    """What one compression hands to the next: equilibrated chains, and the damping that worked."""
+
+    chains: np.ndarray | None
+    check_chains: np.ndarray | None
+    damping: float
+
+
+def check_warm_start(warm_start: Any, n_sites: int) -> None:
+    if warm_start is not None and not isinstance(warm_start, WarmStart):
+        raise TypeError(f"warm_start must be the warm_start of an earlier fit, got {warm_start!r}")
+    if warm_start is not None and warm_start.chains is not None and warm_start.chains.shape[1] != n_sites:
+        raise ValueError(f"warm_start is for {warm_start.chains.shape[1]} sites, but the state has {n_sites}")
