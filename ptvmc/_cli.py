@@ -1,0 +1,161 @@
+"""The command `ptvmc`."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import jax
+import scipy.linalg  # noqa: F401  (loads JAX's LAPACK, so that threadpoolctl can find it)
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from vmcfid import Estimate
+
+from ._cost import check_job, usable_cores
+from ._folder import csv_bytes, observable_columns, observable_row
+from ._job import Job
+from ._job_text import JobError
+from ._plot import plot
+from ._results import AccuracyError, Measurement
+from ._runner import load, measure, run_job
+
+_SMALL_NETWORK = 3000  # parameters
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise JobError(f"{message} (see {self.prog} --help)")
+
+
+class _Stopped(KeyboardInterrupt):
+    def __init__(self, number: int) -> None:
+        self.number = number
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="ptvmc", description="Quantum spin dynamics with neural networks.", allow_abbrev=False)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, action: Any, summary: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        subparser.set_defaults(action=action)
+        return subparser
+
+    run = command("run", _run, "run a job, or go on with it from its folder")
+    run.add_argument("job", metavar="JOB.toml")
+    run.add_argument("--out", required=True, metavar="DIR", help="the run folder")
+    run.add_argument("--quiet", action="store_true", help="show no progress bar")
+    hosts = run.add_argument_group("several processes", "Under Slurm these are found automatically.")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    hosts.add_argument("--processes", type=int, metavar="N", help="the number of processes")
+    hosts.add_argument("--process-id", type=int, metavar="K", help="the number of this one, from 0")
+
+    command("check", _check, "check a job, and estimate its memory and time").add_argument("job", metavar="JOB.toml")
+
+    again = command("measure", _measure, "measure the states that a run kept, and print a CSV table")
+    again.add_argument("folder", metavar="DIR")
+    again.add_argument("observables", nargs="+", metavar="OBSERVABLE", help='such as Z, XX or "Z0 Z5"')
+    again.add_argument("--samples", type=int, metavar="N", help="by default as many as the job used")
+    for subparser in (run, again):
+        subparser.add_argument("--cores", type=int, metavar="N", help="CPU cores to use; by default all")
+
+    draw = command("plot", _plot, "draw one run, or several together")
+    draw.add_argument("folders", nargs="+", metavar="DIR")
+    draw.add_argument("--out", required=True, metavar="FILE", help="a new .png, .pdf or .svg file")
+    return parser
+
+
+def _use_cores(cores: int | None) -> None:
+    """One JAX device a core, which is much faster than threads inside small kernels. A GPU still comes first."""
+    if cores is not None and not 1 <= cores <= 1024:
+        raise JobError(f"--cores must be from 1 to 1024, got {cores}")
+    chosen = jax.config.jax_num_cpu_devices > 0 or "device_count" in os.environ.get("XLA_FLAGS", "")  # type: ignore[attr-defined]
+    if cores is not None or not chosen:
+        jax.config.update("jax_num_cpu_devices", cores or usable_cores())
+
+
+def _join_processes(arguments: argparse.Namespace) -> None:
+    address, count, number = arguments.coordinator, arguments.processes, arguments.process_id
+    if (address, count, number) == (None, None, None):
+        # Only srun sets this: a batch script with several tasks may still start a single process.
+        if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+            jax.distributed.initialize(cluster_detection_method="slurm")
+        return
+    if None in (address, count, number):
+        raise JobError("--coordinator, --processes and --process-id must be given together")
+    if not 0 <= number < count:
+        raise JobError(f"--process-id must be from 0 to --processes minus 1, got {number} with {count} processes")
+    if not address.rpartition(":")[0] or not address.rpartition(":")[2].isdigit():
+        raise JobError(f"--coordinator must be HOST:PORT, got {address!r}")
+    jax.distributed.initialize(address, count, number)
+
+
+def _stop(number: int, frame: Any) -> NoReturn:
+    raise _Stopped(number)
+
+
+def _run(arguments: argparse.Namespace) -> None:
+    job = Job.read(arguments.job)
+    _use_cores(arguments.cores)
+    _join_processes(arguments)
+    signal.signal(signal.SIGTERM, _stop)
+    # After a small factorization, idle BLAS threads spin on the cores that the next kernel needs.
+    with threadpool_limits(1 if job.network.n_parameters < _SMALL_NETWORK else None, "blas"):
+        run = run_job(job.table, arguments.out, progress=not arguments.quiet)
+    if jax.process_index() == 0:
+        print(f"{run}\nThe results are in {arguments.out}")
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    print(f"{arguments.job} is valid: {check_job(arguments.job)}")
+
+
+def _measure(arguments: argparse.Namespace) -> None:
+    _use_cores(arguments.cores)
+    run = measure(arguments.folder, arguments.observables, samples=arguments.samples)
+    rows: list[Sequence[Any]] = [observable_columns(run.expect)]
+    for k, t in enumerate(run.times.tolist()):
+        values = {name: Estimate(float(s.mean[k]), float(s.error[k])) for name, s in run.expect.items()}
+        rows.append(observable_row(Measurement(t, values, Estimate(0, 0), float(run.infidelity_estimate[k]))))
+    sys.stdout.write(csv_bytes(rows).decode())
+
+
+def _plot(arguments: argparse.Namespace) -> None:
+    out = Path(arguments.out)
+    if out.suffix.lower() not in (".png", ".pdf", ".svg") or out.exists() or not out.parent.is_dir():
+        raise JobError(f"--out must be a new .png, .pdf or .svg file in a folder that exists, got {out}")
+    plot({folder: load(folder) for folder in arguments.folders}, out)
+
+
+def _say(message: str) -> None:
+    tqdm.write(f"ptvmc: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status."""
+    kept = "All finished steps are saved"
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+            arguments = _parser().parse_args(argv)
+            arguments.action(arguments)
+    except JobError as error:
+        _say(f"error: {error}")
+        return 2
+    except AccuracyError as error:
+        _say(f"accuracy lost: {error}. {kept}")
+        return 3
+    except OSError as error:
+        _say(f"cannot write the results: {error}. {kept}: make room, and run the same command again")
+        return 1
+    except KeyboardInterrupt as stop:
+        _say(f"stopped. {kept}, and the same command goes on from there")
+        return 128 + (stop.number if isinstance(stop, _Stopped) else signal.SIGINT)
+    return 0

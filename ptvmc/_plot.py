@@ -1,0 +1,58 @@
+"""The picture of one run, or of several together."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ._checkpoint import write_atomically
+from ._results import Run
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 6
+
+
+def plot(runs: Run | Mapping[str, Run], path: str | os.PathLike[str] | None = None) -> Figure:
+    """The observables with their error bars, above the step infidelities.
+
+    Args:
+        runs: One run, or several by their labels.
+        path: Where to save the figure, if anywhere. Its ending sets the format.
+    """
+    from matplotlib.figure import Figure  # slow to import; and unlike pyplot it needs no screen
+
+    labelled = {"": runs} if isinstance(runs, Run) else runs
+    names = list(dict.fromkeys(name for run in labelled.values() for name in run.expect))
+    panels = [[name] for name in names] if len(names) <= _MOST_PANELS else [names]
+    figure = Figure(figsize=(6.4, 1.9 * len(panels) + 2.3), layout="constrained")
+    *upper, lower = figure.subplots(len(panels) + 1, sharex=True, squeeze=False)[:, 0]
+
+    for number, (label, run) in enumerate(labelled.items()):
+        colour = f"C{number}"
+        for axes, group in zip(upper, panels, strict=True):
+            axes.set_ylabel(f"⟨{group[0]}⟩" if len(group) == 1 else "observables")
+            for name in (name for name in group if name in run.expect):
+                series = run.expect[name]
+                style, text = (f"{colour}.-", label) if len(group) == 1 else (".-", f"{label} {name}".strip())
+                axes.errorbar(run.times, series.mean, series.error, fmt=style, lw=1, capsize=2, label=text)
+        steps = [(c.t, c.infidelity_after) for c in run.compressions if c.infidelity_after > 0]
+        built_up = run.infidelity_estimate > 0
+        if steps:
+            first = number == 0
+            lower.semilogy(*zip(*steps, strict=True), f"{colour}.", ms=4, label="each compression" * first)
+            lower.semilogy(run.times[built_up], run.infidelity_estimate[built_up], colour, label="built up" * first)
+
+    lower.set(xlabel="t", ylabel="infidelity")
+    for axes in (*upper[:1], lower):
+        if 0 < len(axes.get_legend_handles_labels()[1]) <= 24:
+            axes.legend(frameon=False, fontsize="small")
+    if path is not None:
+        image = io.BytesIO()
+        figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=120)
+        write_atomically(Path(path), image.getvalue())
+    return figure
