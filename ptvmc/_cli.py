@@ -7,7 +7,8 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -94,20 +95,30 @@ def _join_processes(arguments: argparse.Namespace) -> None:
         raise JobError(f"--process-id must be from 0 to --processes minus 1, got {number} with {count} processes")
     if not address.rpartition(":")[0] or not address.rpartition(":")[2].isdigit():
         raise JobError(f"--coordinator must be HOST:PORT, got {address!r}")
-    jax.distributed.initialize(address, count, number)
+    jax.distributed.initialize(address, count, number, coordinator_bind_address=address)
 
 
-def _stop(number: int, frame: Any) -> NoReturn:
-    raise _Stopped(number)
+@contextmanager
+def _stopping_on_signals() -> Iterator[None]:
+    """Stopping anywhere is safe, as the folder is whole at every moment."""
+
+    def stop(number: int, frame: Any) -> NoReturn:
+        raise _Stopped(number)
+
+    before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
 
 
 def _run(arguments: argparse.Namespace) -> None:
     job = Job.read(arguments.job)
     _use_cores(arguments.cores)
     _join_processes(arguments)
-    signal.signal(signal.SIGTERM, _stop)
     # After a small factorization, idle BLAS threads spin on the cores that the next kernel needs.
-    with threadpool_limits(1 if job.network.n_parameters < _SMALL_NETWORK else None, "blas"):
+    with _stopping_on_signals(), threadpool_limits(1 if job.network.n_parameters < _SMALL_NETWORK else None, "blas"):
         run = run_job(job.table, arguments.out, progress=not arguments.quiet)
     if jax.process_index() == 0:
         print(f"{run}\nThe results are in {arguments.out}")

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "samples"
 
@@ -49,7 +49,10 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, chunks: Any) ->
     def on_device(shared: Any, chunks: Any) -> Any:
         return jax.lax.map(lambda chunk: function(shared, chunk), chunks)
 
-    return _shard(on_device, PartitionSpec(_AXIS))(shared, chunks)
+    result = _shard(on_device, PartitionSpec(_AXIS))(shared, chunks)
+    if jax.process_count() > 1:  # every host needs all of it
+        result = jax.lax.with_sharding_constraint(result, NamedSharding(_mesh(), PartitionSpec()))
+    return result
 
 
 def sum_chunks(function: Callable[[Any, Any], tuple[Any, Any]], shared: Any, chunks: Any) -> tuple[Any, Any]:

@@ -73,7 +73,7 @@ class Metropolis:
         return math.ceil(self.n_samples / records), records
 
     def _dtype(self, state: State) -> Any:
-        return np.float32 if self.mixed_precision and state.model.has_single_precision else np.float64
+        return np.dtype(np.float32 if self.mixed_precision and state.model.has_single_precision else np.float64)
 
     def for_checks(self) -> Metropolis:
         """The smaller sampler with which `compress` samples each of the two states to check a fit."""
@@ -142,7 +142,7 @@ class FullSum:
             check_integer("chunk_size", self.chunk_size)
 
     def _dtype(self, state: State) -> Any:
-        return np.float64
+        return np.dtype(np.float64)
 
     def for_checks(self) -> FullSum:
         """The sampler with which `compress` checks a fit: this one."""

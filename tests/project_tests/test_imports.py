@@ -1,0 +1,55 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+FORBIDDEN = {
+    "productexp": {"jax", "flax", "vmcfid", "ptvmc", "netket", "qutip"},
+    "vmcfid": {"productexp", "ptvmc", "netket"},
+    "ptvmc": {"netket"},
+}
+
+
+def imported(package):
+    for path in (ROOT / package).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.level == 0:
+                yield node.module
+
+
+def printed(code):
+    return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+
+
+@pytest.mark.parametrize("package", FORBIDDEN)
+def test_the_layers(package):
+    modules = set(imported(package))
+    assert "numpy" in modules
+    assert not {name.partition(".")[0] for name in modules} & FORBIDDEN[package]
+    assert not [name for name in modules if name.startswith(("productexp.", "vmcfid.", "ptvmc."))]
+
+
+def test_productexp_integrates_without_sympy_or_jax():
+    run = (
+        "[productexp.evolve([[0, 1], [1, 0]], [1, 0], [0, 1], scheme=s, dt=0.1) for s in ('LPE-7', 'PPE-4', 'S-PPE-6')]"
+    )
+    loaded = set(printed(f"import sys, productexp; {run}; print(*sys.modules)"))
+    assert "productexp" in loaded
+    assert not loaded & {"sympy", *FORBIDDEN["productexp"]}
+
+
+def test_the_only_side_effect_is_64_bits():
+    code = """
+import os, sys, jax, flax.linen, scipy.sparse.linalg
+before, environment = dict(jax.config.values), dict(os.environ)
+import ptvmc
+jax.config.update("jax_num_cpu_devices", 3)  # fails if a back end has started
+print(*(name for name, value in before.items() if jax.config.values[name] != value), dict(os.environ) == environment)
+print(*{"jaxopt", "sympy", "matplotlib"} & set(sys.modules))
+"""
+    assert set(printed(code)) == {"jax_enable_x64", "jax_num_cpu_devices", "True"}

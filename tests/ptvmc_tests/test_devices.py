@@ -1,0 +1,93 @@
+import shutil
+import socket
+
+import dense
+import jax
+import jobs
+import numpy as np
+import pytest
+
+import ptvmc
+import vmcfid
+from ptvmc import _cli
+from vmcfid import _connected, _least_squares, _markov, _natural_gradient, _parallel, _state
+
+# 1000 samples come from 500 chains, which no layout here divides into whole chunks.
+CHANGES = {"sampling__samples": 1000, "sampling__mixed_precision": False, "output__keep_states": True}
+
+
+def run_on(layout, path, folder):
+    flags = [["--cores", layout]]
+    if layout == "two processes":
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            address = f"127.0.0.1:{probe.getsockname()[1]}"
+        flags = [["--cores", 1, "--coordinator", address, "--processes", 2, "--process-id", k] for k in range(2)]
+    processes = [jobs.start("run", path, "--out", folder, *more) for more in flags]
+    results = [jobs.finish(process) for process in processes]
+    assert [status for status, _, _ in results] == [0] * len(flags), results
+    assert ["results are in" in out for _, out, _ in results] == [True, False][: len(flags)]
+    return ptvmc.load(folder)
+
+
+def test_every_layout_goes_on_from_another_with_the_same_step(tmp_path):
+    saved = ptvmc.run_job(jobs.job(evolution__t_end=0.04, evolution__output_every=0.02, **CHANGES), tmp_path / "saved")
+    path = jobs.write(tmp_path / "job.toml", evolution__t_end=0.12, evolution__output_every=0.02, **CHANGES)
+    first, *others = (
+        run_on(layout, path, shutil.copytree(tmp_path / "saved", tmp_path / str(layout)))
+        for layout in (1, 4, "two processes")
+    )
+    step = len(saved.times)
+    assert dense.infidelity(first.states[step].to_vector(), saved.state.to_vector()) > 1e-4
+    for run in others:
+        assert np.linalg.norm(run.states[step].to_vector() - first.states[step].to_vector()) < 1e-8
+        assert len(run.compressions) == 12
+        for name, series in run.expect.items():
+            assert np.all(np.abs(series.mean - first.expect[name].mean) <= 4 * series.error)
+    chains = np.load(tmp_path / "4/checkpoint.npz")["chains"].reshape(4, -1)
+    assert len(np.unique(chains, axis=0)) == 4
+
+
+def test_slurm_is_found_only_under_srun(monkeypatch):
+    calls, arguments = [], _cli._parser().parse_args(["run", "job.toml", "--out", "out"])
+    monkeypatch.setattr(jax.distributed, "initialize", lambda **options: calls.append(options))
+    for tasks in ("1", "8"):
+        monkeypatch.setenv("SLURM_STEP_NUM_TASKS", tasks)
+        _cli._join_processes(arguments)
+    assert calls == [{"cluster_detection_method": "slurm"}]
+
+
+def test_the_kernels_lower_for_cuda(monkeypatch):
+    kernels = {
+        _markov: ["_walk"],
+        _state: ["_log_amplitudes"],
+        _connected: ["_from_model"],
+        _least_squares: ["gram_matrix", "adjoint_product"],
+        _natural_gradient: ["_cholesky", "_solve"],
+    }
+    calls = {}
+    for module, names in kernels.items():
+        for name in names:
+            kernel = getattr(module, name)
+            monkeypatch.setattr(module, name, lambda *a, k=kernel: calls.__setitem__(k, a) or k(*a))
+    lattice, key = ptvmc.Lattice((4, 4)), jax.random.key(0)
+    psi = ptvmc.product_state(ptvmc.CNN(lattice, (2, 2)), "+x", key=key).apply_exponential(lattice.average("ZZ"), 1j)
+    vmcfid.compress(psi, psi, U=1 + 0.1j * lattice.average("X"), sampler=vmcfid.Metropolis(256), key=key)
+
+    assert len(calls) == 7
+    single_precision_products = 0
+    for kernel, arguments in calls.items():
+        module = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
+        assert "callback" not in module
+        assert "lapack" not in module
+        for line in module.splitlines():
+            if "dot_general" in line and "stablehlo." in line and "f32" in line:
+                single_precision_products += 1
+                assert "HIGHEST" in line  # anything else would allow TF32
+    assert single_precision_products > 20
+
+
+@pytest.mark.parametrize(("backend", "size"), [("cpu", 128), ("gpu", 4096)])
+def test_the_chunk_size_follows_the_back_end(backend, size, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    assert _parallel.to_chunks(np.zeros(2**15), None).shape[1] == size

@@ -1,0 +1,184 @@
+import tracemalloc
+from pathlib import Path
+
+import jobs
+import pytest
+import tomli_w
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import ptvmc
+from ptvmc import JobError, _cost
+from ptvmc._cli import main
+from ptvmc._job import Job
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+TEXT = (EXAMPLES / "quench_4x4.toml").read_text(encoding="utf-8")
+VARIANTS = {
+    "byte-order mark": TEXT.encode("utf-8-sig"),
+    "UTF-16": TEXT.encode("utf-16"),
+    "UTF-16 without a mark": TEXT.encode("utf-16-be"),
+    "code page": ("# Müller – 4×4\n" + TEXT.partition("\n")[2]).encode("cp1252"),
+    "CRLF": TEXT.replace("\n", "\r\n").encode(),
+    "upper case": TEXT.upper().replace("TRUE", "true").encode(),
+    "lower case": TEXT.lower().encode(),
+    "numbers": TEXT.replace("-1.0", "-1").replace("4096", "4096.0").encode(),
+}
+
+
+@pytest.mark.parametrize("data", VARIANTS.values(), ids=VARIANTS)
+def test_files_as_people_save_them(data, tmp_path):
+    (tmp_path / "job.toml").write_bytes(data)
+    assert tomli_w.dumps(Job.read(tmp_path / "job.toml").table) == tomli_w.dumps(
+        Job.read(EXAMPLES / "quench_4x4.toml").table
+    )
+
+
+@pytest.mark.parametrize(
+    ("changes", "symmetries"),
+    [
+        ({}, (True, True)),
+        ({"hamiltonian__Z": 0.1}, (True, False)),
+        ({"hamiltonian__Z0 Z3": 0.1}, (False, True)),
+        ({"lattice__periodic": False}, (False, True)),
+        ({"initial__state": "+z"}, (True, False)),
+        ({"initial__state": ["+z", "-z"] * 3, "hamiltonian": {"XX": 1, "YY": 1, "ZZ": 0.5}}, (True, True)),
+    ],
+)
+def test_the_default_network_has_the_symmetries_of_the_job(changes, symmetries):
+    job = Job.read(jobs.job(ansatz=None, sampling=None, **changes))
+    assert (job.network.translation_invariant, job.network.flip_symmetric) == symmetries
+    assert Job.read(job.table).table == job.table
+
+
+def test_output_times():
+    job = Job.read(jobs.job(evolution={"t_end": 0.35, "dt": 0.03, "output_every": 0.1}))
+    assert list(job.outputs(0.0)) == [0.1, 0.2, 0.3, 0.35]
+    assert list(job.outputs(0.2)) == list(job.outputs(0.225)) == [0.3, 0.35]
+    assert list(job.outputs(0.35)) == []
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"evolution__t_ned": 1}, "unknown key evolution.t_ned: did you mean t_end?"),
+        ({"sampeling": {}}, "did you mean sampling?"),
+        ({"sampling__observables": ["X"]}, "observables must stand at the top"),
+        ({"evolution__dt": None}, "evolution.dt is missing"),
+        ({"evolution__DT": 0.1}, "evolution.dt is given twice"),
+        ({"evolution__dt": -0.1}, "evolution.dt must be a positive number, got -0.1"),
+        ({"evolution__t_end": float("nan")}, "evolution.t_end must be a positive number"),
+        ({"evolution__scheme": "RK4"}, "evolution.scheme: unknown scheme 'RK4'"),
+        ({"lattice": 4}, "lattice must be a table"),
+        ({"lattice__periodic": "yes"}, "lattice.periodic must be true or false"),
+        ({"lattice__shape": [4, 0]}, "lattice.shape must be"),
+        ({"hamiltonian__X": "1.5"}, "hamiltonian.X must be a real number"),
+        ({"hamiltonian__Z0 Z6": 1}, "hamiltonian: 'Z0 Z6' names site 6"),
+        ({"hamiltonian__ZZZ": 1}, "hamiltonian.ZZZ: cannot read"),
+        ({"hamiltonian__X": {"times": [0, 1], "values": [0, 1]}}, "hamiltonian.X: coefficients that depend on time"),
+        ({"hamiltonian__Z": 1, "ansatz__flip_symmetric": True}, "ansatz: the network is symmetric"),
+        ({"initial__state": ["+x"]}, "initial.state: state must have one entry for each of the 6 sites"),
+        ({"ansatz__kind": "mps"}, "ansatz.kind must be"),
+        ({"observables": ["X", "Q"]}, "observables: cannot read the term 'Q'"),
+        ({"sampling__samples": 10.5}, "sampling.samples must be an integer"),
+        ({"lattice__shape": [1000, 1000]}, "1,000,000 sites; the limit"),
+        ({"sampling__samples": 10**12}, "sampling.samples must be an integer from 16 to"),
+        ({"evolution__dt": 1e-12}, "above the limit of 10,000,000 steps"),
+        ({"ansatz__channels": [1000, 1000]}, "parameters; the limit"),
+        ({"lattice__shape": 40, "sampling__method": "full"}, "24 sites at most"),
+        (
+            {"lattice__shape": [64, 64], "hamiltonian": {a + b: 1 for a in "XYZ" for b in "XYZ"}},
+            "more Pauli strings than the limit",
+        ),
+    ],
+)
+def test_a_bad_job_gets_one_message_and_status_2(changes, message, tmp_path, capsys):
+    path = jobs.write(tmp_path / "job.toml", **changes)
+    tracemalloc.start()
+    status = main(["run", str(path), "--out", str(tmp_path / "out")])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    error = capsys.readouterr().err
+    assert (status, error.count("\n")) == (2, 1)
+    assert message in error
+    assert peak < 50e6
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("run job.toml", "--out"),
+        ("run missing.toml --out out", "cannot read missing.toml"),
+        ("run broken.toml --out out", "line 2, column 7): dt = 0,005"),
+        ("run huge.toml --out out", "limit of 4,000,000 bytes"),
+        ("run job.toml --out job.toml", "is a file"),
+        ("run job.toml --out .", "is not empty"),
+        ("run job.toml --out out --cores 0", "--cores must be"),
+        ("run job.toml --out out --processes 2", "must be given together"),
+        ("plot . --out job.toml", "--out must be a new"),
+        ("measure . X", "not a run folder"),
+        ("walk", "invalid choice"),
+    ],
+)
+def test_bad_arguments_change_nothing(arguments, message, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    jobs.write(tmp_path / "job.toml")
+    (tmp_path / "broken.toml").write_text("[evolution]\ndt = 0,005\n")
+    (tmp_path / "huge.toml").write_text("#" * 4_000_001)
+    before = jobs.contents(tmp_path)
+    assert main(arguments.split()) == 2
+    assert message in capsys.readouterr().err
+    assert jobs.contents(tmp_path) == before
+    assert len(list(tmp_path.iterdir())) == 3
+
+
+def test_check_counts_the_work_and_minds_the_memory(capsys, monkeypatch, tmp_path):
+    assert main(["check", str(EXAMPLES / "quench_4x4.toml")]) == 0
+    assert "16 sites, 343 parameters, 50 steps, 100 compressions" in capsys.readouterr().out
+    assert ptvmc.check_job(EXAMPLES / "quench_10x10.toml").sites == 100
+    monkeypatch.setattr(_cost, "_memory_at_hand", lambda: 4e9)
+    with pytest.raises(JobError, match=r"needs about .* but this machine has 4\.0 GB"):
+        ptvmc.run_job(jobs.job(ansatz__channels=[60, 60]), tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+SCALARS = (
+    st.booleans() | st.integers(-2, 9) | st.integers() | st.floats() | st.dates() | st.text("XYZ+xz019 -é", max_size=6)
+)
+VALUES = SCALARS | st.lists(SCALARS, max_size=3) | st.dictionaries(st.text(max_size=3), SCALARS, max_size=2)
+FIELDS = [
+    *(
+        f"{name}__{key}"
+        for name, table in Job.read(jobs.SMALL).table.items()
+        if isinstance(table, dict)
+        for key in table
+    ),
+    *jobs.SMALL,
+]
+
+
+def assert_valid_or_refused(source):
+    try:
+        table = Job.read(source).table
+    except JobError as error:
+        table, message = None, str(error)
+    if table is None:
+        assert any(word in message for word in (*jobs.SMALL, "output", "TOML", "unknown key"))
+    else:
+        assert Job.read(table).table == table
+        assert tomli_w.dumps(table)
+
+
+@settings(max_examples=400)
+@given(st.sampled_from(FIELDS), VALUES)
+def test_any_value_gives_a_valid_job_or_a_clear_error(field, value):
+    assert_valid_or_refused(jobs.job(**{field: value}))
+
+
+@settings(max_examples=200)
+@given(st.integers(0, len(TEXT)), st.integers(0, 8), st.binary(max_size=4))
+def test_any_edit_gives_a_valid_job_or_a_clear_error(tmp_path_factory, place, cut, insertion):
+    path, data = tmp_path_factory.getbasetemp() / "edited.toml", TEXT.encode()
+    path.write_bytes(data[:place] + insertion + data[place + cut :])
+    assert_valid_or_refused(path)
