@@ -1,0 +1,33 @@
+"""Print our figures beside a peer's, from one run. Keep the machine otherwise idle."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+from .harness import hardware
+
+NAMES = (
+    "quench_4x4",
+    "quench_10x10",
+    "network",
+    "compression",
+    "scaling",
+    "long_run",
+    "state_vector",
+    "accuracy",
+    "orders",
+)
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)}; by default all")
+parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for plots and curves")
+parser.add_argument("--ipeps", type=Path, help="a CSV file t,X with the iPEPS curve of the 10×10 quench")
+parser.add_argument("--vit", type=Path, help="the same for the paper's ViT curve")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(NAMES):
+    parser.error(f"unknown benchmark {unknown.pop()}")
+arguments.out.mkdir(parents=True, exist_ok=True)
+print(hardware(), flush=True)
+for name in arguments.names or NAMES:
+    print(f"\n## {name}", flush=True)
+    importlib.import_module(f"benchmarks.{name}").report(arguments)

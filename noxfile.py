@@ -1,0 +1,80 @@
+"""Checks of the project. `nox` runs lint, types and tests; `nox --list` shows the others."""
+
+import csv
+import shutil
+import tempfile
+from pathlib import Path
+
+import nox
+
+nox.options.sessions = ["lint", "types", "tests"]
+ROOT = Path(__file__).parent.resolve()
+
+
+def _pytest(session: nox.Session, *arguments: str) -> None:
+    session.install("-e", ".[test]")
+    session.run("pytest", "-n", "2", "--dist", "loadfile", *arguments, *session.posargs)
+
+
+@nox.session
+def lint(session: nox.Session) -> None:
+    """ruff, on all code."""
+    session.install("ruff~=0.17.8")
+    session.run("ruff", "check", ".")
+    session.run("ruff", "format", "--check", ".")
+
+
+@nox.session
+def types(session: nox.Session) -> None:
+    """mypy, on the three packages."""
+    session.install("-e", ".", "mypy~=2.5.0")
+    session.run("mypy")
+
+
+@nox.session
+def tests(session: nox.Session) -> None:
+    """The tests, with the examples of the README and the docs."""
+    _pytest(session)
+
+
+@nox.session(python="3.11")
+def oldest(session: nox.Session) -> None:
+    """The tests on the oldest supported Python."""
+    _pytest(session)
+
+
+@nox.session(python="3.13")
+def newest(session: nox.Session) -> None:
+    """The tests on a new Python with the newest JAX."""
+    session.install("--upgrade", "jax")
+    _pytest(session)
+
+
+@nox.session
+def slow(session: nox.Session) -> None:
+    """The 4×4 quench with more seeds and schemes, and a run that is killed twenty times."""
+    _pytest(session, "-m", "slow")
+
+
+@nox.session
+@nox.parametrize("source", ["wheel", "git"])
+def installed(session: nox.Session, source: str) -> None:
+    """Install from a built wheel, or from the last commit, and run the example outside the checkout."""
+    with tempfile.TemporaryDirectory() as folder:
+        if source == "wheel":
+            session.run("pip", "wheel", "--no-deps", "--wheel-dir", folder, ".", silent=True)
+        session.install(str(next(Path(folder).glob("*.whl"))) if source == "wheel" else f"git+{ROOT.as_uri()}")
+        shutil.copy(ROOT / "examples/quench_4x4.toml", folder)
+        with session.chdir(folder):
+            session.run("productexp", "verify", "S-PPE-5")
+            session.run("ptvmc", "run", "quench_4x4.toml", "--out", "run", "--quiet")
+            last = list(csv.DictReader(Path("run/observables.csv").read_text().splitlines()))[-1]
+    if abs(float(last["X"]) - 0.9779952) > 4 * float(last["X_err"]) + 2e-4:
+        session.error(f"the example ended on {last}")
+
+
+@nox.session
+def benchmarks(session: nox.Session) -> None:
+    """Our figures beside NetKet's, SciPy's and QuTiP's. Name some after `--`, or wait an hour for all."""
+    session.install("-e", ".[netket]", "qutip>=5")
+    session.run("python", "-m", "benchmarks", *session.posargs)
