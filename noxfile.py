@@ -52,8 +52,15 @@ def newest(session: nox.Session) -> None:
 
 @nox.session
 def slow(session: nox.Session) -> None:
-    """The 4×4 quench with more seeds and schemes, and a run that is killed twenty times."""
+    """The 4×4 quench with more seeds and schemes, all error bars of gradients, and twenty kills of a run."""
     _pytest(session, "-m", "slow")
+
+
+@nox.session
+def netket(session: nox.Session) -> None:
+    """The adapter, against NetKet itself."""
+    session.install("-e", ".[test,netket]")
+    session.run("pytest", "-m", "netket", *session.posargs)
 
 
 @nox.session

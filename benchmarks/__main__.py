@@ -16,6 +16,8 @@ NAMES = (
     "state_vector",
     "accuracy",
     "orders",
+    "matching",
+    "findings",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -12,7 +12,7 @@ import numpy as np
 from . import peer
 from .harness import isolated, seconds_of
 
-FIELD, DT, SAMPLES, ITERATIONS = 0.3044, 0.05, 2048, 10
+FIELD, DT, SAMPLES, ITERATIONS = 0.3044, 0.05, 2048, 8
 FACTOR = 1j * (0.5 - 0.5j) * FIELD * DT  # the first factor of S-LPE-2 is 1 + FACTOR × ΣX
 
 
@@ -99,7 +99,7 @@ def report(arguments: Namespace) -> None:
     fits = [isolated(ours, state, *case).value for case in cases]
     values = isolated(judge, state, [parameters for _, parameters in path + fits]).value
 
-    level = float(np.median(values[ITERATIONS - 4 : ITERATIONS]))
+    level = float(np.median(values[ITERATIONS - 3 : ITERATIONS]))
     count = 1 + int(np.argmax(np.array(values[:ITERATIONS]) <= 1.1 * level))
     needed = count * np.median([seconds for seconds, _ in path[1:]])
     print(f"NetKet, {SAMPLES} samples, rate and shift {setting}:", *(f"{v:.2e}" for v in values[:ITERATIONS]))

@@ -12,7 +12,7 @@ def run_job_file(job: Path) -> dict[str, Any]:
     import jax
 
     from ptvmc import _cli, _solver, load
-    from vmcfid import _compress, _connected, _least_squares, _markov, _natural_gradient, _state
+    from vmcfid import _connected, _jacobian, _markov, _problem, _solvers, _state
 
     seconds: dict[str, float] = collections.Counter()
     evaluations: list[int] = []
@@ -43,12 +43,12 @@ def run_job_file(job: Path) -> dict[str, Any]:
 
     clock(_markov, "_walk", "sampling")
     clock(_connected, "_from_model", "connected amplitudes")
-    clock(_least_squares, "gram_matrix", "Jacobians and Gram matrices")
-    for owner, name in ((_state, "_log_amplitudes"), (_least_squares, "adjoint_product")):
+    clock(_jacobian, "gram_matrix", "Jacobians and Gram matrices")
+    for owner, name in ((_state, "_log_amplitudes"), (_jacobian, "adjoint_product")):
         clock(owner, name, "trial steps and corrections")
     for name in ("_cholesky", "_solve"):
-        clock(_natural_gradient, name, "solves")
-    clock(_compress._Compression, "check", "checks on other samples")
+        clock(_solvers, name, "solves")
+    clock(_problem.Problem, "_check", "checks on other samples")
     clock(_solver.Solver, "measure", "observables")
     clock(_solver.Solver, "_centre", "centring")
     jax.monitoring.register_event_duration_secs_listener(on_compile)

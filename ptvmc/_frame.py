@@ -6,7 +6,6 @@ still Pauli sums and no amplitude is zero. The solver works in that frame, and u
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -153,4 +152,4 @@ def product_state(
                 "the network's first output is not constant, so it is no product state: "
                 "initialise its last layer with zeros"
             )
-    return frame.wrap(dataclasses.replace(rotated, parameters=jax.device_get(rotated.parameters)))
+    return frame.wrap(rotated)

@@ -16,7 +16,7 @@ from vmcfid import PauliSum, State
 
 from ._results import AccuracyError, Compression, Measurement
 
-Sampler = vmcfid.Metropolis | vmcfid.FullSum
+Sampler = vmcfid.Metropolis | vmcfid.ExactSampling | vmcfid.FullSum
 
 _ENERGY = " energy"  # no job can give an observable this name
 _STEP, _CENTRE, _MEASURE = range(3)
@@ -51,7 +51,7 @@ class Solver:
     dt: float
     centred: bool
     sampler: Sampler
-    optimizer: vmcfid.NaturalGradient
+    optimizer: vmcfid.Optimizer
     max_step_infidelity: float
     observables: dict[str, PauliSum]
     observable_sampler: Sampler

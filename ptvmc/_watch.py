@@ -12,6 +12,7 @@ from ._results import AccuracyWarning, Measurement
 from ._solver import Event
 
 _LARGE_INFIDELITY = 1e-2
+_SLOW_MIXING = 2.0
 _LARGE_DRIFT = 0.02  # of the width of the spectrum of H
 
 
@@ -23,6 +24,13 @@ def _concerns(measurement: Measurement, first_energy: Estimate, H: PauliSum) -> 
             f"{measurement.infidelity_estimate:.2g}, which the error bars do not count. Local observables of "
             "a large system can still be right: compare with a larger network and more samples",
         )
+    for name, value in measurement.expect.items():
+        if value.r_hat > _SLOW_MIXING and value.error > 1e-9:  # below that it compares rounding errors
+            yield (
+                "mixing",
+                f"at t = {measurement.t:g} the Markov chains hardly mix (R-hat of {name} is {value.r_hat:.2g}), so "
+                "they may lag behind the state by more than the error bars. Use a larger sweep_size",
+            )
     width = math.sqrt(sum(abs(value) ** 2 for string, value in H.terms.items() if string != "I"))
     drift = measurement.energy.mean - first_energy.mean
     noise = math.hypot(measurement.energy.error, first_energy.error)

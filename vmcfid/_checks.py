@@ -19,6 +19,11 @@ def check_fraction(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be a number above 0 and at most 1, got {value!r}")
 
 
+def check_positive(name: str, value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < np.inf:
+        raise ValueError(f"{name} must be a positive number, got {value!r}")
+
+
 def check_dense(n_sites: int, what: str) -> None:
     if n_sites > MAX_DENSE_SITES:
         raise ValueError(f"{what} needs all 2^{n_sites} configurations; the limit is {MAX_DENSE_SITES} sites")

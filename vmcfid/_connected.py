@@ -1,6 +1,7 @@
 """Sums over the configurations that an operator connects to each sample."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._basis import indices
+from ._model import Model
 from ._parallel import from_chunks, map_chunks, to_chunks
 from ._state import State, evaluate, prepare
 from ._table import Table
@@ -43,6 +45,23 @@ def local_values(table: Table, x: jax.Array, logs: jax.Array) -> jax.Array:
     """
     log_ratio = jnp.where(logs[0].real == -jnp.inf, -jnp.inf, logs - logs[0])
     return table.contract(x, jnp.exp(1j * log_ratio.imag) / jnp.cosh(log_ratio.real)).real
+
+
+@dataclass(frozen=True)
+class Transformed(Model):
+    """O|ψ⟩ as a model of its own. Its parameters are ψ and the table of O."""
+
+    def prepare(self, parameters: tuple[State, Table], dtype: Any) -> Any:
+        return *parameters, prepare(parameters[0], dtype)
+
+    def log_amplitude(self, weights: Any, configurations: jax.Array) -> jax.Array:
+        state, table, prepared = weights
+        on_flip = jax.checkpoint(lambda flip: evaluate(state, prepared, configurations * flip))
+        return transformed(table, configurations, jax.lax.map(on_flip, table.flips))[0][:, 0]
+
+    @classmethod
+    def state(cls, state: State, table: Table) -> State:
+        return State(cls(), (state, table), state.n_sites)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -29,8 +29,8 @@ def pack(tree: Any, holomorphic: bool, batch: tuple[int, ...] = ()) -> jax.Array
     return jnp.concatenate(parts, axis=-1)
 
 
-def unpack(vector: np.ndarray, like: Any, holomorphic: bool) -> Any:
-    """Undo `pack`, on the host."""
+def unpack(vector: Any, like: Any, holomorphic: bool) -> Any:
+    """Undo `pack`."""
     leaves, structure = jax.tree.flatten(like)
     parts, start = [], 0
     for leaf in leaves:
@@ -39,6 +39,12 @@ def unpack(vector: np.ndarray, like: Any, holomorphic: bool) -> Any:
             part, start = part + 1j * vector[start : start + leaf.size], start + leaf.size
         parts.append(part.reshape(leaf.shape))
     return jax.tree.unflatten(structure, parts)
+
+
+def coordinate_count(state: State, holomorphic: bool) -> int:
+    return sum(
+        leaf.size * (2 if np.iscomplexobj(leaf) and not holomorphic else 1) for leaf in jax.tree.leaves(fitted(state))
+    )
 
 
 def shifted(state: State, step: np.ndarray, holomorphic: bool) -> State:

@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ._coordinates import fitted, pack, with_fitted
-from ._parallel import sum_chunks
+from ._coordinates import fitted, pack, unpack, with_fitted
+from ._parallel import map_chunks, sum_chunks
 from ._state import State, evaluate, prepare
 from ._table import signs, site_table
 
@@ -52,6 +52,14 @@ def _over_flips(term: Callable[[jax.Array, jax.Array], Any], x: jax.Array, a: ja
     return jax.lax.fori_loop(1, len(flips), add, total)
 
 
+def _rows(state: State, x: jax.Array, a: jax.Array, flips: Any, holomorphic: bool, dtype: Any) -> jax.Array:
+    def weighted(x: jax.Array, a: jax.Array) -> jax.Array:
+        rows = _log_derivatives(state, x, holomorphic, dtype)
+        return jnp.where(a[:, None] == 0, 0, a[:, None].astype(rows.dtype) * rows)
+
+    return _over_flips(weighted, x, a, flips)
+
+
 def _outer(rows: jax.Array, holomorphic: bool, tolerance: Any) -> jax.Array:
     """A real matrix whose symmetric part is Re(rows†rows), and if holomorphic its skew part Im(rows†rows).
 
@@ -84,11 +92,7 @@ def gram_matrix(holomorphic: bool, dtype: Any, state: State, flips: Any, chunks:
     def chunk_term(shared: Any, chunk: Any) -> Any:
         (state, flips, share), (x, a) = shared, chunk
 
-        def weighted(x: jax.Array, a: jax.Array) -> jax.Array:
-            rows = _log_derivatives(state, x, holomorphic, dtype)
-            return jnp.where(a[:, None] == 0, 0, a[:, None].astype(rows.dtype) * rows)
-
-        rows = _over_flips(weighted, x, a, flips)
+        rows = _rows(state, x, a, flips, holomorphic, dtype)
         u = a.sum(axis=1).astype(rows.dtype)
         # Centring each chunk on its own mean avoids a difference of large numbers, and a second pass.
         weight = jnp.sum(jnp.abs(u) ** 2)
@@ -117,3 +121,41 @@ def adjoint_product(holomorphic: bool, dtype: Any, state: State, flips: Any, chu
     weights, pull = jax.vjp(lambda values: prepare(with_fitted(state, values), dtype), fitted(state))
     total, _ = sum_chunks(chunk_term, (weights, flips), chunks)
     return pack(jax.tree.map(jnp.conj, pull(total)[0]), holomorphic)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def forward_product(holomorphic: bool, dtype: Any, state: State, flips: Any, chunks: Any, step: Any) -> jax.Array:
+    """The matrix times a step, by one forward pass, before the part along u is removed. `chunks` holds (x, a)."""
+
+    def chunk_product(shared: Any, chunk: Any) -> jax.Array:
+        (weights, tangents, flips), (x, a) = shared, chunk
+
+        def pushed(x: jax.Array, a: jax.Array) -> jax.Array:
+            return jnp.where(a == 0, 0, a * jax.jvp(lambda w: evaluate(state, w, x), (weights,), (tangents,))[1])
+
+        return _over_flips(pushed, x, a, flips)
+
+    direction = unpack(step, fitted(state), holomorphic)
+    weights = jax.jvp(lambda values: prepare(with_fitted(state, values), dtype), (fitted(state),), (direction,))
+    return map_chunks(chunk_product, (*weights, flips), chunks)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def tangent_kernel(holomorphic: bool, dtype: Any, state: State, flips: Any, chunks: Any) -> jax.Array:
+    """Products of the real and imaginary parts of all rows, before centring: (chunks, size, 2, samples, 2).
+
+    Rows are computed again for each pair of chunks, so that two chunks of them are all that is ever held.
+    """
+
+    def chunk_block(shared: Any, chunk: Any) -> jax.Array:
+        state, flips, everything = shared
+
+        def parts(chunk: Any) -> jax.Array:
+            rows = _rows(state, chunk[0], chunk[1], flips, holomorphic, dtype)
+            return jnp.stack([rows.real, rows.imag], axis=1).reshape(2 * len(rows), -1)
+
+        own = parts(chunk)
+        blocks = jax.lax.map(lambda other: own @ parts(other).T, everything)
+        return blocks.swapaxes(0, 1).reshape(len(own) // 2, 2, -1, 2)
+
+    return map_chunks(chunk_block, (state, flips, chunks), chunks)

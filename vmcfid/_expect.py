@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from ._connected import local_values
-from ._estimate import Estimate, chain_sums, standard_error, stuck_error
-from ._pauli import PauliSum, check_operator
-from ._samplers import Sampler, WarmStart, check_warm_start, checked_key
-from ._state import State, check_state, log_amplitudes, normalised
+from ._estimate import Estimate, by_chain, estimate, stuck_error
+from ._netket import as_operator, as_state
+from ._pauli import PauliSum
+from ._samplers import Sampler, WarmStart, check_sector, check_warm_start, checked_key
+from ._state import State, log_amplitudes, normalised
 from ._table import Table
 
 
@@ -25,13 +26,13 @@ def expect(
 
     With the `warm_start` of the fit that made `psi`, the chains discard a quarter of the usual burn-in.
     """
-    check_state("psi", psi)
+    psi = as_state("psi", psi)
     check_warm_start(warm_start, psi.n_sites)
     key = checked_key(sampler, key)
     if not isinstance(observables, Mapping):
         raise TypeError(f'observables must be a mapping such as {{"X": operator}}, got {observables!r}')
+    observables = {name: as_operator(f"the observable {name!r}", o, psi.n_sites) for name, o in observables.items()}
     for name, operator in observables.items():
-        check_operator(f"the observable {name!r}", operator, psi.n_sites)
         if not operator.is_hermitian:
             raise ValueError(f"the observable {name!r} is not Hermitian: its coefficients must be real")
     if not observables:
@@ -39,6 +40,7 @@ def expect(
 
     table = Table.of(*observables.values())
     samples = sampler._draw(psi, key, warm_start.chains if warm_start else None, moved=0.25)
+    check_sector(sampler, table, samples)
     own = log_amplitudes(psi, samples.x, sampler.chunk_size)
     weights = np.abs(normalised(own, "the state")) ** 2
     if samples.chains is not None:  # these were drawn with that weight already
@@ -51,6 +53,5 @@ def expect(
     estimates = {}
     for name, column, floor in zip(observables, values.T, floors, strict=True):
         mean = float(np.sum(weights * column))
-        error = standard_error(chain_sums(weights * (column - mean), samples))
-        estimates[name] = Estimate(mean, max(error, float(floor)))
+        estimates[name] = estimate(mean, [by_chain(weights * (column - mean), samples)], float(floor))
     return estimates

@@ -1,118 +1,115 @@
-"""The infidelity between V|ψ⟩ and U|φ⟩."""
+"""Estimators of the infidelity between V|ψ⟩ and U|φ⟩.
+
+With x from |Vψ|², y from |Uφ|² and A = Uφ(x) Vψ(y) / (Vψ(x) Uφ(y)), the fidelity is ⟨Re A + c (|A|² − 1)⟩.
+"smc" pairs each x with one y, and "cmc" with all. The plain forms have c = 0.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+import numbers
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ._estimate import Estimate, chain_sums, standard_error, stuck_error
-from ._pauli import PauliSum, check_operator
-from ._samplers import Sampler, Samples, amplitudes, checked_key
-from ._state import State, check_state, largest
-from ._table import Table
+from ._estimate import Estimate, by_chain, estimate, stuck_error
+from ._samplers import Sampler, checked_key
+from ._state import largest
+from ._target import Side, Target
 
-_CONTROL = -0.5  # the optimal control coefficient as the states meet
-
-
-class Target(NamedTuple):
-    """The fixed side of a comparison. U is the first operator of `on_phi`, and V the last of `on_psi`."""
-
-    phi: State
-    V: PauliSum | None
-    on_phi: Table
-    on_psi: Table
-
-    @classmethod
-    def checked(cls, psi: State, phi: State, U: PauliSum | None, V: PauliSum | None) -> Target:
-        check_state("psi", psi)
-        check_state("phi", phi)
-        if psi.n_sites != phi.n_sites:
-            raise ValueError(f"psi has {psi.n_sites} sites, but phi has {phi.n_sites}")
-        for name, operator in (("U", U), ("V", V)):
-            if operator is not None:
-                check_operator(name, operator, psi.n_sites)
-        identity = PauliSum({"I": 1}, psi.n_sites)
-        if V is None:
-            return cls(phi, V, Table.of(U or identity), Table.of(identity))
-        both = Table.of(U or identity, V)
-        return cls(phi, V, both, both)
+ESTIMATORS = ("smc", "cmc", "cv-smc", "cv-cmc")
+CONTROL = -0.5  # the optimal control coefficient as the states meet
 
 
-class Side(NamedTuple):
-    """On samples of one state: logs of its own amplitudes and the other state's, over √density."""
+class Terms(NamedTuple):
+    """Each sample's share in the weighted means over (x, y). Each field sums to its mean."""
 
-    samples: Samples
-    own: np.ndarray
-    other: np.ndarray
+    weight: np.ndarray
+    ratio: np.ndarray  # A
+    square: np.ndarray  # |A|²
+    support: np.ndarray  # 1 where neither state is zero
 
-
-def divided(log_values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-    """log(value/√density). A chain that has not yet left a zero of its density gets no weight."""
-    return log_values - np.where(log_density == -np.inf, np.inf, log_density / 2)
-
-
-def side(psi: State, target: Target, sampler: Sampler, samples: Samples, *, of_psi: bool) -> Side:
-    fitted = amplitudes(sampler, psi, target.on_psi, samples.x)
-    fixed = amplitudes(sampler, target.phi, target.on_phi, samples.x)
-    density = fitted.density if of_psi else fixed.density
-    u, v = divided(fitted.transformed[:, -1], density), divided(fixed.transformed[:, 0], density)
-    return Side(samples, u, v) if of_psi else Side(samples, v, u)
+    def fidelity(self, control: float) -> np.ndarray:
+        # ⟨|A|²⟩ is 1 only if the states have the same zeros. In general it is the mean of `support`.
+        return self.ratio.real + control * (self.square.real - self.support.real)
 
 
-def _moments(side: Side, owner: str) -> tuple[np.ndarray, np.ndarray, float]:
-    """Means of r, |r|² and [r ≠ 0] for r = other/own, each sample's influence on them, and log r's scale."""
-    own_scale = largest(side.own, owner)
-    other_scale = own_scale if np.all(side.other.real == -np.inf) else largest(side.other, "a state")
-    own, other = np.exp(side.own - own_scale), np.exp(side.other - other_scale)
+def _factors(own: np.ndarray, other: np.ndarray, owner: str) -> tuple[np.ndarray, float]:
+    """One side's factor in each of the terms, and the log of the scale that was taken out of other/own."""
+    own_scale = largest(own, owner)
+    other_scale = own_scale if np.all(other.real == -np.inf) else largest(other, "a state")
+    shared = (own.real > -np.inf) & (other.real > -np.inf)
+    own, other = np.exp(own - own_scale), np.exp(other - other_scale)
     weight = np.abs(own) ** 2
-    shared = (side.own.real > -np.inf) & (side.other.real > -np.inf)
-    terms = np.stack([own.conj() * other, shared * np.abs(other) ** 2, shared * weight]) / weight.sum()
-    means = terms.sum(axis=1)
-    return means, terms - means[:, None] * weight / weight.sum(), other_scale - own_scale
+    return np.stack([weight, own.conj() * other, shared * np.abs(other) ** 2, shared * weight]), other_scale - own_scale
 
 
-def cv_cmc(first: Side, second: Side, *, same_chains: bool = False) -> Estimate:
-    """1 − Re ⟨r⟩⟨1/r⟩′ − c (⟨|r|²⟩⟨|1/r|²⟩′ − 1), with ⟨⟩ over V|ψ⟩ and ⟨⟩′ over U|φ⟩.
-
-    The last 1 is the mean of the control variate only if the states have the same zeros. Its true value,
-    the product of the weights that each has on the other's support, stands in its place.
-    """
-    means_1, influence_1, scale_1 = _moments(first, "V|psi>")
-    means_2, influence_2, scale_2 = _moments(second, "U|phi>")
-    scale = np.exp(min(scale_1 + scale_2, 100.0))
-    factors = np.array([scale, _CONTROL * scale**2, -_CONTROL])
-    fidelity = np.sum(factors * means_1 * means_2).real
-    shares_1 = chain_sums(((factors * means_2)[:, None] * influence_1).real.sum(axis=0), first.samples)
-    shares_2 = chain_sums(((factors * means_1)[:, None] * influence_2).real.sum(axis=0), second.samples)
-    if same_chains:
-        error = standard_error(shares_1 + shares_2)
+def terms(of_psi: Side, of_phi: Side, *, paired: bool) -> tuple[Terms, Terms]:
+    """The terms by x, and the same by y. A full sum always takes every pair."""
+    first, scale_1 = _factors(of_psi.divided(of_psi.transformed), of_psi.divided(of_psi.target), "V|psi>")
+    second, scale_2 = _factors(of_phi.divided(of_phi.target), of_phi.divided(of_phi.transformed), "U|phi>")
+    first *= math.exp(min(scale_1 + scale_2, 100.0)) ** np.array([[0], [1], [2], [0]])
+    if paired and of_psi.samples.chains is not None:
+        by_x = by_y = first * second
     else:
-        error = float(np.hypot(standard_error(shares_1), standard_error(shares_2)))
-    error = max(error, stuck_error(first.samples), stuck_error(second.samples))
-    return Estimate(max(float(1 - fidelity), 0.0), error)
+        by_x, by_y = first * second.sum(axis=1, keepdims=True), second * first.sum(axis=1, keepdims=True)
+    total = by_x[0].real.sum()
+    if total == 0:
+        raise FloatingPointError("no pair of samples has any weight: use more samples, or a cmc estimator")
+    return Terms(*by_x / total), Terms(*by_y / total)
+
+
+def estimated(
+    of_psi: Side, of_phi: Side, estimator: str = "cv-cmc", control: float = CONTROL, *, same_chains: bool = False
+) -> Estimate:
+    paired, control = estimator.endswith("smc"), control if estimator.startswith("cv") else 0.0
+    by_x, by_y = terms(of_psi, of_phi, paired=paired)
+    fidelity = float(by_x.fidelity(control).sum())
+    on_x, on_y = (part.fidelity(control) - fidelity * part.weight.real for part in (by_x, by_y))
+    if paired or same_chains:
+        influences = [by_chain(on_x if paired else on_x + on_y, of_psi.samples)]
+    else:
+        influences = [by_chain(on_x, of_psi.samples), by_chain(on_y, of_phi.samples)]
+    # At c = −½ the estimate is a sum of squares, which only rounding can take below zero.
+    mean = max(1 - fidelity, 0.0) if control == CONTROL else 1 - fidelity
+    return estimate(mean, influences, max(stuck_error(of_psi.samples), stuck_error(of_phi.samples)))
+
+
+def check_estimator(name: str, estimator: Any, known: tuple[str, ...]) -> None:
+    if estimator not in known:
+        raise ValueError(f"{name} must be one of {', '.join(known)}, got {estimator!r}")
+
+
+def check_control(control: Any) -> None:
+    if not isinstance(control, numbers.Real) or not math.isfinite(control):
+        raise ValueError(f"control must be a real number, got {control!r}")
 
 
 def infidelity(
-    psi: State,
-    phi: State,
+    psi: Any,
+    phi: Any,
     *,
-    U: PauliSum | None = None,
-    V: PauliSum | None = None,
+    U: Any = None,
+    V: Any = None,
     estimator: str = "cv-cmc",
+    control: float = CONTROL,
+    reweight: bool = True,
     sampler: Sampler,
     key: jax.Array | None = None,
 ) -> Estimate:
-    """1 − |⟨ψ|V†U|φ⟩|² / (⟨ψ|V†V|ψ⟩ ⟨φ|U†U|φ⟩). U and V need not be unitary, and None is the identity.
+    """1 − |⟨ψ|V†U|φ⟩|² / (⟨ψ|V†V|ψ⟩ ⟨φ|U†U|φ⟩), from `sampler.n_samples` samples of each state.
 
-    Each bare state is sampled `sampler.n_samples` times, and weights account for U and V. The estimator is
-    made for states that are close: for distant ones its error bar is large, and the mean may pass 1.
+    Args:
+        psi, phi: Each a `State`, or a NetKet state.
+        U, V: Each a `PauliSum` or a NetKet operator, unitary or not. None is the identity.
+        estimator: "smc", "cmc", "cv-smc" or "cv-cmc". The last two resolve small infidelities. For distant
+            states their error bars are large, and "cmc" is better.
+        control: The coefficient c of the control variate.
+        reweight: Sample the bare states, with weights for U and V. If false, sample U|φ⟩ and V|ψ⟩, which
+            costs a sum over the connected configurations for every move.
     """
-    target = Target.checked(psi, phi, U, V)
-    if estimator != "cv-cmc":
-        raise ValueError(f"estimator must be 'cv-cmc', got {estimator!r}")
-    psi_key, phi_key = jax.random.split(checked_key(sampler, key))
-    of_psi = sampler._draw(psi, psi_key, None, 1.0, target.on_psi)
-    of_phi = sampler._draw(phi, phi_key, None, 1.0, target.on_phi)
-    return cv_cmc(side(psi, target, sampler, of_psi, of_psi=True), side(psi, target, sampler, of_phi, of_psi=False))
+    psi, target = Target.checked(psi, phi, U, V, reweight)
+    check_estimator("estimator", estimator, ESTIMATORS)
+    check_control(control)
+    return estimated(*target.both_sides(psi, sampler, checked_key(sampler, key)), estimator, control)

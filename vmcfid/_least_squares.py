@@ -5,16 +5,18 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ._connected import summands
-from ._coordinates import is_holomorphic, shifted
-from ._derivatives import adjoint_product, gram_matrix
-from ._infidelity import Target, divided
-from ._parallel import default_chunk_size, to_chunks
+from ._connected import Transformed
+from ._coordinates import is_holomorphic, shifted, with_fitted
+from ._jacobian import Jacobian, inner
+from ._parallel import map_chunks, to_chunks
 from ._pauli import PauliSum, flipped_sites
-from ._samplers import Sampler, amplitudes
-from ._state import State, largest, log_amplitudes, normalised
+from ._samplers import Sampler, Samples, amplitudes
+from ._state import State, evaluate, log_amplitudes, normalised, prepare
+from ._table import Table
+from ._target import Target
 
 _NEAR_IDENTITY = 0.1
 _LAG_ERROR = 0.05  # the share of the infidelity that a stale Vψ/ψ may account for
@@ -54,33 +56,30 @@ class LeastSquares:
     connected configurations. The ratio is evaluated again as soon as its change could matter.
     """
 
-    def __init__(self, psi: State, target: Target, sampler: Sampler, x: np.ndarray) -> None:
-        self._target, self._sampler, self._x = target, sampler, x
+    def __init__(self, psi: State, target: Target, sampler: Sampler, samples: Samples) -> None:
+        self._target, self._sampler, self._x = target, sampler, samples.x
         self.holomorphic = is_holomorphic(psi)
         self._strength = np.inf if target.V is None else _local_strength(target.V)
-
-        own = amplitudes(sampler, psi, target.on_phi, x)
-        fixed = own if psi is target.phi else amplitudes(sampler, target.phi, target.on_phi, x)
-        self._density = own.density
-        log_v = divided(fixed.transformed[:, 0], self._density)
-        self.v = np.zeros(len(x), complex) if np.all(log_v.real == -np.inf) else normalised(log_v, "U|phi>")
-        self.start = self._point(psi, own.bare, own.bare if target.V is None else own.transformed[:, -1])
+        self.side = target.side(psi, "fit", sampler, samples)
+        log_v = self.side.divided(self.side.target)
+        self.v = np.zeros(len(log_v), complex) if np.all(log_v.real == -np.inf) else normalised(log_v, "U|phi>")
+        self.start = self._point(psi, self.side.bare, self.side.transformed)
         self._anchor = self.start
         self.lagged = self._strength <= _NEAR_IDENTITY and not self._is_about_zeros()
 
     def _is_about_zeros(self) -> bool:
         """Whether the misfit lies where ψ nearly vanishes. There Vψ/ψ is large, and far from constant."""
         start = self.start
-        bare = normalised(divided(start.bare, self._density), "the state")
+        bare = normalised(self.side.divided(start.bare), "the state")
         misfit = np.abs(self.v - start.u * inner(start.u, self.v)) ** 2
         near_zero = np.abs(start.u - bare * inner(bare, start.u)) > np.abs(bare) / 2
         return bool(misfit[near_zero].sum() > misfit.sum() / 2)
 
     def _point(self, state: State, bare: np.ndarray, transformed: np.ndarray) -> Point:
-        u = normalised(divided(transformed, self._density), "V|psi>")
+        u = normalised(self.side.divided(transformed), "V|psi>")
         return Point(state, bare, transformed, u, _distance(u, self.v))
 
-    def _evaluate(self, state: State) -> Point:
+    def evaluate(self, state: State) -> Point:
         if self._target.V is None:
             bare = log_amplitudes(state, self._x, self._sampler.chunk_size)
             return self._point(state, bare, bare)
@@ -91,7 +90,7 @@ class LeastSquares:
         """The point at origin + step. Raises FloatingPointError if the model overflows there."""
         state = shifted(origin.state, step, self.holomorphic)
         if not self.lagged:
-            return self._evaluate(state)
+            return self.evaluate(state)
         bare = log_amplitudes(state, self._x, self._sampler.chunk_size)
         anchor = self._anchor
         with np.errstate(invalid="ignore"):  # a zero of ψ stays one
@@ -100,7 +99,7 @@ class LeastSquares:
         moved = _distance(point.u, anchor.u)
         # A flip changes a typical feature, of two sites, twice over: hence 4 × strength.
         if point.loss < origin.loss and (4 * self._strength) ** 2 * moved > _LAG_ERROR * point.infidelity:
-            self._anchor = self._evaluate(state)
+            self._anchor = self.evaluate(state)
             self.lagged = _distance(self._anchor.u, point.u) < moved / 4
             return self._anchor
         return point
@@ -117,48 +116,30 @@ class LeastSquares:
         return residual - u * inner(u, residual)
 
     def linearise(self, point: Point) -> Jacobian:
-        flips, a = self._target.on_psi.flips[:1], point.u[:, None]
-        if self._target.V is not None and not self.lagged:
-            flips = self._target.on_psi.flips
-            logs = self._sampler._reduce(summands, point.state, self._target.on_psi, self._x, point.bare)
-            logs = divided(logs, self._density[:, None])
-            a = np.exp(logs - largest(logs, "V|psi>"))
-            a /= np.sqrt(np.sum(np.abs(a.sum(axis=1)) ** 2))
-        dtype = self._sampler._dtype(point.state)
-        return Jacobian(point.state, self._x, flips, a, self.holomorphic, dtype, self._sampler.chunk_size)
+        V = None if self._target.V is None or self.lagged else self._target.on_psi
+        side = self.side._replace(bare=point.bare, transformed=point.transformed)
+        return Jacobian.on(side, point.state, V, self._sampler)
+
+    def as_arrays(self) -> tuple[Any, ...]:
+        """The arguments of `sampled_infidelity` after the first."""
+        size, offset = self._sampler.chunk_size, self.side.divided(np.zeros(len(self._x)))
+        padding = to_chunks(np.ones(len(offset), bool), size, zero_padding=True)
+        V = None if self._target.V is None else self._target.on_psi.only(-1)
+        chunks = to_chunks(self._x, size), np.where(padding, to_chunks(offset, size), -np.inf)
+        return self.start.state, V, *chunks, to_chunks(self.v, size, zero_padding=True)
+
+
+def sampled_infidelity(values: Any, like: State, V: Table | None, x: Any, offset: Any, v: Any) -> jax.Array:
+    """The infidelity of a `LeastSquares` as a function that JAX can trace, for the optimizers of other libraries."""
+    state = with_fitted(like, values)
+    state = state if V is None else Transformed.state(state, V)
+    logs = map_chunks(jax.checkpoint(lambda weights, x: evaluate(state, weights, x)), prepare(state, jnp.float64), x)
+    logs += offset
+    u = jnp.exp(logs - jax.lax.stop_gradient(logs.real.max()))
+    misfit = u - v * jnp.sum(v.conj() * u)
+    return jnp.sum(misfit.real**2 + misfit.imag**2) / jnp.sum(u.real**2 + u.imag**2)
 
 
 def _distance(u: np.ndarray, v: np.ndarray) -> float:
     """The infidelity of unit vectors as a sum of squares, which stays accurate far below 1e-16."""
     return float(np.sum(np.abs(u - v * inner(v, u)) ** 2))
-
-
-def inner(left: np.ndarray, right: np.ndarray) -> complex:
-    # Not np.vdot: its BLAS threads would go on spinning on the cores that the next kernel needs.
-    return complex(np.sum(left.conj() * right))
-
-
-class Jacobian(NamedTuple):
-    """The centred derivatives O of u at one point."""
-
-    state: State
-    x: np.ndarray
-    flips: np.ndarray
-    a: np.ndarray
-    holomorphic: bool
-    dtype: Any
-    chunk_size: int | None
-
-    def _run(self, kernel: Any, weights: np.ndarray, size: int | None, *more: Any) -> jax.Array:
-        chunks = to_chunks(self.x, size), to_chunks(weights, size, zero_padding=True)
-        return kernel(self.holomorphic, self.dtype, self.state, self.flips, chunks, *more)
-
-    def gram(self, tolerance: float) -> jax.Array:
-        """O†O on one device, with a rounding error of at most about `tolerance`."""
-        # Every chunk adds a whole matrix to the total, so larger chunks pay here.
-        size = self.chunk_size or max(256, default_chunk_size())
-        return self._run(gram_matrix, self.a, size, np.float64(tolerance)).addressable_data(0)
-
-    def adjoint(self, residual: np.ndarray) -> np.ndarray:
-        """O†r."""
-        return np.asarray(self._run(adjoint_product, self.a * residual.conj()[:, None], self.chunk_size))

@@ -1,4 +1,4 @@
-"""The compiled single-flip Metropolis walk."""
+"""The compiled Metropolis walk."""
 
 from functools import partial
 from typing import Any
@@ -11,8 +11,10 @@ from ._parallel import from_chunks, map_chunks, to_chunks
 from ._state import State, evaluate, prepare
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _walk(dtype: Any, records: int, sweep_size: int, state: State, key: Any, skip: Any, chunks: Any) -> Any:
+@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+def _walk(
+    dtype: Any, exchange: bool, records: int, sweep_size: int, state: State, key: Any, skip: Any, chunks: Any
+) -> Any:
     n_sites = state.n_sites
 
     def walk_chunk(shared: Any, chunk: Any) -> Any:
@@ -22,7 +24,11 @@ def _walk(dtype: Any, records: int, sweep_size: int, state: State, key: Any, ski
             x, log_p, broken = carry
             # Site n_sites is a move that stays. Without it a flat state would keep its parity for ever.
             site = (randoms[0] * (n_sites + 1)).astype(jnp.int32)
-            proposal = jnp.where(jnp.arange(n_sites) == site[:, None], -x, x)
+            chosen = jnp.arange(n_sites) == site[:, None]
+            if exchange:  # with a second site, if their spins differ
+                chosen ^= jnp.arange(n_sites) == (randoms[2] * n_sites).astype(jnp.int32)[:, None]
+                chosen &= jnp.sum(x * chosen, axis=1, keepdims=True) == 0
+            proposal = jnp.where(chosen, -x, x)
             proposed = 2 * evaluate(state, weights, proposal).real
             accept = (jnp.log(randoms[1]) < proposed - log_p) | (log_p == -jnp.inf)
             x, log_p = jnp.where(accept[:, None], proposal, x), jnp.where(accept, proposed, log_p)
@@ -32,7 +38,7 @@ def _walk(dtype: Any, records: int, sweep_size: int, state: State, key: Any, ski
             # A stream for each chain makes the samples independent of the chunks and the devices.
             def stream(chain: jax.Array) -> jax.Array:
                 own_key = jax.random.fold_in(jax.random.fold_in(key, number), chain)
-                return jax.random.uniform(own_key, (sweep_size, 2), jnp.float32)
+                return jax.random.uniform(own_key, (sweep_size, 2 + exchange), jnp.float32)
 
             walkers, _ = jax.lax.scan(flip, carry[0], jax.vmap(stream, out_axes=2)(chain_numbers))
             return walkers, carry[1].at[jnp.maximum(number - skip, 0)].set(walkers[0])
@@ -53,12 +59,13 @@ def walk(
     skip: int,
     records: int,
     sweep_size: int,
+    exchange: bool,
     dtype: Any,
     chunk_size: int | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Samples with shape (chains, records, n_sites) after `skip` sweeps, and which chains end on a zero."""
     chunks = to_chunks(chains, chunk_size), to_chunks(np.arange(len(chains), dtype=np.uint32), chunk_size)
-    result = _walk(dtype, records, sweep_size, state, key, np.int32(skip), chunks)
+    result = _walk(dtype, exchange, records, sweep_size, state, key, np.int32(skip), chunks)
     samples, on_zero, broken = from_chunks(result, len(chains))
     if broken.any():
         raise FloatingPointError("the sampler met an amplitude that is NaN or infinite")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -48,26 +49,46 @@ class VectorModel(Model):
         return jnp.asarray(weights)[indices(configurations)]
 
 
-class LinenModel(Model):
-    """A Flax linen module. Its `params` are fitted, and its other collections stay as they are."""
+class FunctionModel(Model):
+    """function(parameters, configurations). Models with equal `identity` share compiled code."""
 
-    def __init__(self, module: linen.Module, constants: dict[str, Any]) -> None:
-        self.module = module
-        self.constants = constants
-        self._identity: Any = object() if constants else module
+    def __init__(self, function: Callable[[Any, jax.Array], Any], identity: Any, name: str) -> None:
+        self._function, self._name = function, name
         try:
-            hash(self._identity)
-        except TypeError:  # a list among its fields: still usable, but compiled anew for each state
-            self._identity = object()
+            hash(identity)
+        except TypeError:  # such as a module with a list among its fields: compiled anew for each state
+            identity = object()
+        self._identity = identity
+
+    @classmethod
+    def of_linen(cls, module: linen.Module, constants: dict[str, Any]) -> FunctionModel:
+        """Its `params` are fitted, and its other collections stay as they are."""
+
+        def function(parameters: Any, x: jax.Array) -> Any:
+            return module.apply({"params": parameters, **constants}, x)
+
+        return cls(function, object() if constants else module, type(module).__name__)
+
+    @classmethod
+    def of_nnx(cls, module: Any) -> tuple[FunctionModel, Any]:
+        """The model, and the module's `nnx.Param` variables. Its other variables stay as they are."""
+        from flax import nnx
+
+        graph, parameters, constants = nnx.split(module, nnx.Param, ...)
+
+        def function(parameters: Any, x: jax.Array) -> Any:
+            return nnx.merge(graph, parameters, constants, copy=True)(x)
+
+        return cls(function, object() if constants else graph, type(module).__name__), parameters
 
     def log_amplitude(self, weights: Any, configurations: jax.Array) -> Any:
-        return self.module.apply({"params": weights, **self.constants}, configurations)
+        return self._function(weights, configurations)
 
     def __hash__(self) -> int:
         return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, LinenModel) and self._identity == other._identity
+        return isinstance(other, FunctionModel) and self._identity == other._identity
 
     def __repr__(self) -> str:
-        return type(self.module).__name__
+        return self._name

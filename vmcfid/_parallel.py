@@ -13,12 +13,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-_AXIS = "samples"
-
 
 @cache
-def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), (_AXIS,))
+def _own_mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), ("samples",))
+
+
+def _mesh() -> Any:
+    """JAX allows no other mesh while one is set globally, as importing NetKet does."""
+    ambient = jax.sharding.get_abstract_mesh()
+    return _own_mesh() if ambient.empty else ambient
+
+
+def _shared_out() -> PartitionSpec:
+    return PartitionSpec(_mesh().axis_names)
+
+
+def on_one_device(array: jax.Array) -> jax.Array:
+    """One copy of a result that all devices hold, so that they do not all repeat the work on it."""
+    return array.addressable_data(0) if jax.sharding.get_abstract_mesh().empty else array
 
 
 def default_chunk_size() -> int:
@@ -49,7 +62,7 @@ def map_chunks(function: Callable[[Any, Any], Any], shared: Any, chunks: Any) ->
     def on_device(shared: Any, chunks: Any) -> Any:
         return jax.lax.map(lambda chunk: function(shared, chunk), chunks)
 
-    result = _shard(on_device, PartitionSpec(_AXIS))(shared, chunks)
+    result = _shard(on_device, _shared_out())(shared, chunks)
     if jax.process_count() > 1:  # every host needs all of it
         result = jax.lax.with_sharding_constraint(result, NamedSharding(_mesh(), PartitionSpec()))
     return result
@@ -66,11 +79,11 @@ def sum_chunks(function: Callable[[Any, Any], tuple[Any, Any]], shared: Any, chu
 
         term, _ = jax.eval_shape(traced_once, shared, jax.tree.map(lambda array: array[0], chunks))
         total, extras = jax.lax.scan(add, jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), term), chunks)
-        return jax.lax.psum(total, _AXIS), extras
+        return jax.lax.psum(total, _mesh().axis_names), extras
 
-    return _shard(on_device, (PartitionSpec(), PartitionSpec(_AXIS)))(shared, chunks)
+    return _shard(on_device, (PartitionSpec(), _shared_out()))(shared, chunks)
 
 
 def _shard(function: Callable[[Any, Any], Any], out_specs: Any) -> Callable[[Any, Any], Any]:
-    in_specs = (PartitionSpec(), PartitionSpec(_AXIS))
+    in_specs = (PartitionSpec(), _shared_out())
     return jax.shard_map(function, mesh=_mesh(), in_specs=in_specs, out_specs=out_specs, check_vma=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import itertools
 import numbers
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -57,11 +58,23 @@ def phase(string: String) -> complex:
     return (1, -1j, -1, 1j)[sum(letter == "Y" for _, letter in string) % 4]
 
 
+def _product(left: String, right: String, value: complex) -> tuple[String, complex]:
+    letters = dict(left)
+    for site, second in right:
+        first = letters.pop(site, None)
+        if first is None:
+            letters[site] = second
+        elif first != second:
+            (letters[site],) = set("XYZ") - {first, second}
+            value *= 1j if first + second in "XYZX" else -1j
+    return tuple(sorted(letters.items())), value
+
+
 @jax.tree_util.register_pytree_node_class
 class PauliSum:
     """Σ coefficient × Pauli string, as in `PauliSum({"I": 1, "Z0 Z1": -0.1j}, n_sites=4)`.
 
-    Sums add, subtract and scale; a number stands for that multiple of the identity.
+    Sums add, subtract, scale, and multiply with @; a number stands for that multiple of the identity.
     A term with coefficient zero is kept, so that a sweep over a coupling compiles once.
     """
 
@@ -96,6 +109,13 @@ class PauliSum:
 
     def _select(self, keep: Callable[[String], bool]) -> PauliSum:
         return self._with(pair for pair in self._pairs() if keep(pair[0]))
+
+    @classmethod
+    def from_netket(cls, operator: Any) -> PauliSum:
+        """A NetKet operator on spins ½."""
+        from ._netket import operator_from_netket
+
+        return operator_from_netket(operator)
 
     @property
     def n_sites(self) -> int:
@@ -152,6 +172,11 @@ class PauliSum:
     def __mul__(self, factor: complex) -> PauliSum:
         factor = _number(factor, "a scaled operator")
         return self._with((string, factor * value) for string, value in self._pairs())
+
+    def __matmul__(self, other: PauliSum) -> PauliSum:
+        check_operator("the right factor", other, self.n_sites)
+        pairs = itertools.product(self._pairs(), other._pairs())
+        return self._with(_product(left, right, a * b) for (left, a), (right, b) in pairs)
 
     __radd__ = __add__
     __rmul__ = __mul__

@@ -1,9 +1,10 @@
-"""Where configurations come from: Markov chains, or the whole basis."""
+"""Where configurations come from: Markov chains, exact sampling, or the whole basis."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+import numbers
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
@@ -34,13 +35,15 @@ class Amplitudes(NamedTuple):
 
 @dataclass(frozen=True)
 class Metropolis:
-    """Samples of |ψ|² from many Markov chains of single spin flips.
+    """Samples of |ψ|² from many Markov chains, which flip one spin or exchange two.
 
     Attributes:
         n_samples: Rounded up to a multiple of the number of chains.
+        magnetization: If set, the chains start with this sum of the spins and exchange two spins at a time.
+            All states then count as projected onto that sector, which every operator must conserve.
         n_chains: By default 512, or more if a chain would give over 16 samples. Error bars come from the
             spread between chains, so they need some tens of chains.
-        sweep_size: Proposed flips between two samples. By default the number of sites.
+        sweep_size: Proposed moves between two samples. By default the number of sites.
         burn_in: Sweeps that a new chain discards.
         chunk_size: Configurations evaluated at once on each device. By default chosen for the back end.
         mixed_precision: Use 32 bits for the chains, the connected amplitudes and the derivatives, if the
@@ -49,6 +52,7 @@ class Metropolis:
 
     n_samples: int = 4096
     _: KW_ONLY
+    magnetization: int | None = None
     n_chains: int | None = None
     sweep_size: int | None = None
     burn_in: int = 24
@@ -58,6 +62,8 @@ class Metropolis:
     def __post_init__(self) -> None:
         check_integer("n_samples", self.n_samples, 2)
         check_integer("burn_in", self.burn_in, 0)
+        if self.magnetization is not None and not isinstance(self.magnetization, numbers.Integral):
+            raise ValueError(f"magnetization must be an integer, got {self.magnetization!r}")
         for name, minimum in (("n_chains", 2), ("sweep_size", 1), ("chunk_size", 1)):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), minimum)
@@ -85,10 +91,10 @@ class Metropolis:
     ) -> Samples:
         """Go on from `chains`, whose density has changed by the angle `moved` (0 to 1) since they ran."""
         host_key, walk_key = jax.random.split(as_key(key))
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(host_key)))
+        rng = _generator(host_key)
         n_chains, records = self._shape
         if chains is None:
-            chains, moved = _starting_points(state, n_chains, rng), 1.0
+            chains, moved = self._starting_points(state, n_chains, rng), 1.0
         elif len(chains) < n_chains:
             moved = max(moved, 0.5)  # copies of one chain must drift apart
         chains = np.resize(chains, (n_chains, state.n_sites))
@@ -101,6 +107,7 @@ class Metropolis:
                 skip=round(self.burn_in * moved),
                 records=records,
                 sweep_size=self.sweep_size or state.n_sites,
+                exchange=self.magnetization is not None,
                 dtype=self._dtype(state),
                 chunk_size=self.chunk_size,
             )
@@ -113,22 +120,69 @@ class Metropolis:
                 )
             chains[on_zero], moved = rng.choice(chains[~on_zero], on_zero.sum()), 1.0
 
-        x = samples.reshape(-1, state.n_sites).copy()
-        if blur is not None and len(blur.flips) > 1:
-            chosen = rng.random(len(x)) < _connected.BLUR
-            x[chosen] *= rng.choice(blur.flips[1:], chosen.sum())
-        return Samples(x, chains)
+        x = samples.reshape(-1, state.n_sites)
+        return Samples(_blurred(x, blur if self.magnetization is None else None, rng), chains)
+
+    def _starting_points(self, state: State, n_chains: int, rng: np.random.Generator) -> np.ndarray:
+        n_sites, total = state.n_sites, self.magnetization
+        if total is not None:
+            if abs(total) > n_sites or (n_sites - total) % 2:
+                raise ValueError(f"no configuration of {n_sites} spins has the magnetization {total}")
+            spins = np.where(np.arange(n_sites) < (n_sites + total) // 2, 1, -1).astype(np.int8)
+            return rng.permuted(np.tile(spins, (n_chains, 1)), axis=1)
+        bare = state.parameters[0] if isinstance(state.model, _connected.Transformed) else state
+        if isinstance(bare.model, VectorModel):
+            # Single flips cannot cross zeros, so start with the right weight on every island.
+            return _exact_samples(state, n_chains, rng)
+        return rng.choice(np.array([1, -1], np.int8), (n_chains, n_sites))
 
     def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray, own: np.ndarray) -> Any:
         return _connected.reduce_by_model(reducer, state, table, x, own, self._dtype(state), self.chunk_size)
 
 
-def _starting_points(state: State, n_chains: int, rng: np.random.Generator) -> np.ndarray:
-    if isinstance(state.model, VectorModel):
-        # Single flips cannot cross zeros, so start with the right weight on every island.
-        index = rng.choice(2**state.n_sites, n_chains, p=np.abs(state.to_vector()) ** 2)
-        return from_indices(index, state.n_sites)
-    return rng.choice(np.array([1, -1], np.int8), (n_chains, state.n_sites))
+def _generator(key: jax.Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def _exact_samples(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
+    return from_indices(rng.choice(2**state.n_sites, count, p=np.abs(state.to_vector()) ** 2), state.n_sites)
+
+
+def _blurred(x: np.ndarray, blur: Table | None, rng: np.random.Generator) -> np.ndarray:
+    x = x.copy()
+    if blur is not None and len(blur.flips) > 1:
+        chosen = rng.random(len(x)) < _connected.BLUR
+        x[chosen] *= rng.choice(blur.flips[1:], chosen.sum())
+    return x
+
+
+@dataclass(frozen=True)
+class ExactSampling:
+    """Independent samples from the whole state vector, in 64 bits: sampling noise without Markov chains."""
+
+    n_samples: int = 4096
+    _: KW_ONLY
+    chunk_size: int | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("n_samples", self.n_samples, 2)
+        if self.chunk_size is not None:
+            check_integer("chunk_size", self.chunk_size)
+
+    def _dtype(self, state: State) -> Any:
+        return np.dtype(np.float64)
+
+    def for_checks(self) -> ExactSampling:
+        """The sampler with which `compress` checks a fit: this one, as the vector is the main cost."""
+        return self
+
+    def _draw(self, state: State, key: Any, chains: Any, moved: float, blur: Table | None = None) -> Samples:
+        rng = _generator(as_key(key))
+        x = _exact_samples(state, self.n_samples, rng)
+        return Samples(_blurred(x, blur, rng), x)  # each sample is a chain of its own
+
+    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray, own: np.ndarray) -> Any:
+        return _connected.reduce_by_model(reducer, state, table, x, own, self._dtype(state), self.chunk_size)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,22 +212,31 @@ class FullSum:
         return _connected.reduce_by_lookup(reducer, table, x, own, self.chunk_size)
 
 
-Sampler = Metropolis | FullSum
+Sampler = Metropolis | ExactSampling | FullSum
 
 
 def checked_key(sampler: Any, key: Any) -> jax.Array:
     """The key for a call with this sampler."""
     if not isinstance(sampler, Sampler):
-        raise TypeError(f"sampler must be vmcfid.Metropolis(...) or vmcfid.FullSum(), got {sampler!r}")
+        raise TypeError(f"sampler must be a vmcfid.Metropolis, ExactSampling or FullSum, got {sampler!r}")
     if key is None and isinstance(sampler, FullSum):
         return jax.random.key(0)  # split like any other, but nothing is drawn from it
     return as_key(key)
 
 
+def check_sector(sampler: Sampler, table: Table, samples: Samples) -> None:
+    if isinstance(sampler, Metropolis) and sampler.magnetization is not None:
+        table.check_conserves_magnetization(samples.x[:: max(1, len(samples.x) // 256)])
+
+
 def amplitudes(sampler: Sampler, state: State, table: Table, x: np.ndarray) -> Amplitudes:
     bare = log_amplitudes(state, x, sampler.chunk_size)
     transformed, density = sampler._reduce(_connected.transformed, state, table, x, bare)
-    return Amplitudes(bare, transformed, np.zeros(len(x)) if isinstance(sampler, FullSum) else density)
+    if isinstance(sampler, FullSum):
+        density = np.zeros(len(x))
+    elif isinstance(sampler, Metropolis) and sampler.magnetization is not None:  # a blur would leave the sector
+        density = 2 * bare.real
+    return Amplitudes(bare, transformed, density)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

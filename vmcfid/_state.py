@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import cmath
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,7 @@ from flax import linen
 
 from ._basis import all_configurations
 from ._checks import as_key, check_dense, check_integer
-from ._model import LinenModel, Model, VectorModel
+from ._model import FunctionModel, Model, VectorModel
 from ._parallel import from_chunks, map_chunks, to_chunks
 from ._pauli import PauliSum, check_operator
 from ._table import signs, site_table
@@ -49,21 +50,52 @@ class State:
             return cls(VectorModel(), jnp.asarray(np.log(vector)), len(vector).bit_length() - 1)
 
     @classmethod
-    def from_module(cls, module: linen.Module, n_sites: int, *, key: jax.Array) -> State:
-        """A Flax linen module with newly initialised parameters, which are widened to 64 bits."""
-        if not isinstance(module, linen.Module):
-            raise TypeError(f"module must be a flax.linen.Module, got {type(module).__name__}")
+    def from_module(cls, module: Any, n_sites: int, *, key: jax.Array | None = None) -> State:
+        """A Flax linen module, which `key` initialises, or an NNX module with the parameters that it has."""
         check_integer("n_sites", n_sites)
-        x = jnp.ones((3, n_sites), jnp.int8)
-        variables = dict(jax.jit(lambda key: module.init(key, x))(as_key(key)))
+        if isinstance(module, linen.Module):
+            x = np.ones((3, n_sites), np.int8)
+            variables = dict(jax.jit(lambda key: module.init(key, jnp.asarray(x)))(as_key(key)))
+            parameters = variables.pop("params", {})
+            model = module.as_model() if hasattr(module, "as_model") else FunctionModel.of_linen(module, variables)
+            return cls._checked(model, parameters, n_sites)
+        from flax import nnx
+
+        if not isinstance(module, nnx.Module):
+            raise TypeError(f"module must be a Flax linen or NNX module, got {type(module).__name__}")
+        return cls._checked(*FunctionModel.of_nnx(module), n_sites)
+
+    @classmethod
+    def from_function(cls, function: Callable[[Any, jax.Array], Any], parameters: Any, n_sites: int) -> State:
+        """log ψ = function(parameters, configurations), for any pytree of real or complex parameters."""
+        check_integer("n_sites", n_sites)
+        name = getattr(function, "__name__", type(function).__name__)
+        return cls._checked(FunctionModel(function, function, name), parameters, n_sites)
+
+    @classmethod
+    def from_netket(cls, state: Any) -> State:
+        """The wave function of a NetKet `MCState` or `FullSumState` on spins ½."""
+        from ._netket import state_from_netket
+
+        return state_from_netket(state)
+
+    def to_netket(self, like: Any) -> Any:
+        """A copy of the NetKet state `like`, which must have the same model, with these parameters."""
+        from ._netket import state_to_netket
+
+        return state_to_netket(self, like)
+
+    @classmethod
+    def _checked(cls, model: Model, parameters: Any, n_sites: int) -> State:
+        """With parameters widened to 64 bits."""
         parameters = jax.tree.map(
-            lambda leaf: leaf.astype(jnp.promote_types(leaf.dtype, jnp.float64)), variables.pop("params", {})
+            lambda leaf: np.asarray(leaf, complex if np.iscomplexobj(leaf) else float), parameters
         )
-        model = module.as_model() if hasattr(module, "as_model") else LinenModel(module, variables)
-        output = jax.eval_shape(lambda p: model.log_amplitude(model.prepare(p, jnp.float64), x), parameters)
+        x = jax.ShapeDtypeStruct((3, n_sites), jnp.int8)
+        output = jax.eval_shape(lambda p, x: model.log_amplitude(model.prepare(p, jnp.float64), x), parameters, x)
         if output.shape != (3,):
             raise ValueError(
-                f"the module must return one log-amplitude a configuration: expected shape (3,) for an "
+                f"the model must return one log-amplitude a configuration: expected shape (3,) for an "
                 f"input of shape {x.shape}, got {output.shape}"
             )
         return cls(model, parameters, int(n_sites))
@@ -112,13 +144,6 @@ class State:
 
     def __repr__(self) -> str:
         return f"State({self.model!r}, n_sites={self.n_sites}, n_parameters={self.n_parameters})"
-
-
-def check_state(name: str, state: Any) -> None:
-    if not isinstance(state, State):
-        raise TypeError(
-            f"{name} must be a vmcfid.State, got {type(state).__name__}: use State.from_vector or State.from_module"
-        )
 
 
 def normalised(log_values: np.ndarray, owner: str) -> np.ndarray:

@@ -43,6 +43,21 @@ class Table(NamedTuple):
         terms = self.coefficients[operator, :, None] * signs(x, self.sites, jnp.float64)
         return jax.ops.segment_sum(terms, self.group, len(self.flips))
 
+    def only(self, operator: int) -> Table:
+        return self._replace(coefficients=self.coefficients[[operator]])
+
+    def check_conserves_magnetization(self, x: np.ndarray) -> None:
+        """On the host, for some configurations x."""
+        products = np.pad(x, [(0, 0), (0, 1)], constant_values=1)[:, self.sites].prod(axis=2)
+        for k, flip in enumerate(self.flips):
+            strings = self.group == k
+            elements = products[x[:, flip < 0].sum(axis=1) != 0][:, strings] @ self.coefficients[:, strings].T
+            if np.any(np.abs(elements) > 1e-12 * np.abs(self.coefficients).max()):
+                raise ValueError(
+                    f"an operator changes the magnetization by flipping the sites {np.flatnonzero(flip < 0).tolist()}, "
+                    "which the sampler keeps fixed: leave magnetization unset"
+                )
+
 
 @lru_cache(maxsize=64)
 def _structure(strings: tuple[String, ...], n_sites: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

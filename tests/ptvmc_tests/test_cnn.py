@@ -10,8 +10,9 @@ from models import nudged
 import ptvmc
 import vmcfid
 from ptvmc import CNN, Lattice
-from vmcfid._infidelity import Target
 from vmcfid._least_squares import LeastSquares
+from vmcfid._samplers import Samples
+from vmcfid._target import Target
 
 KEY = jax.random.key(0)
 NETWORKS = {
@@ -72,7 +73,7 @@ def test_mixed_precision_keeps_the_gram_matrix_within_its_tolerance():
 
     def gram(mixed, tolerance):
         sampler = vmcfid.Metropolis(mixed_precision=mixed)
-        problem = LeastSquares(state, Target.checked(state, state, None, None), sampler, x)
+        problem = LeastSquares(*Target.checked(state, state, None, None), sampler, Samples(x, x))
         return np.asarray(problem.linearise(problem.start).gram(tolerance))
 
     exact = gram(False, 0.0)

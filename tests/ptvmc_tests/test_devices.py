@@ -10,7 +10,7 @@ import pytest
 import ptvmc
 import vmcfid
 from ptvmc import _cli
-from vmcfid import _connected, _least_squares, _markov, _natural_gradient, _parallel, _state
+from vmcfid import _connected, _jacobian, _markov, _parallel, _solvers, _state
 
 # 1000 samples come from 500 chains, which no layout here divides into whole chunks.
 CHANGES = {"sampling__samples": 1000, "sampling__mixed_precision": False, "output__keep_states": True}
@@ -62,8 +62,8 @@ def test_the_kernels_lower_for_cuda(monkeypatch):
         _markov: ["_walk"],
         _state: ["_log_amplitudes"],
         _connected: ["_from_model"],
-        _least_squares: ["gram_matrix", "adjoint_product"],
-        _natural_gradient: ["_cholesky", "_solve"],
+        _jacobian: ["gram_matrix", "adjoint_product"],
+        _solvers: ["_cholesky", "_solve"],
     }
     calls = {}
     for module, names in kernels.items():

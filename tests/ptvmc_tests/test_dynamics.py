@@ -138,6 +138,12 @@ def test_a_step_that_is_too_long_shows_in_the_energy():
         ptvmc.evolve(PauliSum(TERMS, 3), State.from_vector(START), [0, 0.6], scheme="LPE-1", dt=0.2, sampler=FullSum())
 
 
+def test_chains_that_do_not_mix_warn():
+    cat = State.from_vector(np.exp(dense.configurations(3).sum(axis=1) ** 2))
+    with pytest.warns(ptvmc.AccuracyWarning, match="hardly mix.*sweep_size"):
+        ptvmc.evolve(PauliSum({"Z0": 1}, 3), cat, [0, 1], dt=1, key=KEY, observables={"Z": PauliSum({"Z0": 1}, 3)})
+
+
 def test_a_module_that_does_not_start_constant_is_no_product_state():
     assert ptvmc.product_state(RBM(scale=0.0), "+y", key=KEY, n_sites=4).n_sites == 4
     with pytest.raises(ValueError, match="not constant"):

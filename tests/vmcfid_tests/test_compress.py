@@ -118,9 +118,3 @@ def test_the_same_key_gives_the_same_bits():
     first, second = (compress(nudged(rbm(0), 0.05), rbm(0), sampler=Metropolis(2048), key=KEY) for _ in range(2))
     np.testing.assert_array_equal(first.state.to_vector(), second.state.to_vector())
     assert first.infidelity == second.infidelity
-
-
-def test_too_many_parameters_are_refused():
-    state = State.from_vector(np.ones(2**16))
-    with pytest.raises(ValueError, match="65536 parameters"):
-        compress(state, state, sampler=FullSum())

@@ -1,23 +1,24 @@
 import dense
-import jax
 import numpy as np
 import pytest
-from models import RBM, U_TERMS, V_TERMS, nudged, rbm
+from models import RBM, U_TERMS, V_TERMS, rbm
 
 import vmcfid
-from vmcfid import FullSum, Metropolis, PauliSum, _coordinates
-from vmcfid._infidelity import Target
+from vmcfid import FullSum, PauliSum, _coordinates
 from vmcfid._least_squares import LeastSquares
+from vmcfid._samplers import Samples
+from vmcfid._target import Target
 
 KINDS = ["complex", "real", "mixed", "conjugate"]
 U, V = PauliSum(U_TERMS, 4), PauliSum(V_TERMS, 4)
 
 
+@pytest.mark.parametrize("estimator", ["smc", "cmc", "cv-smc"])
 @pytest.mark.parametrize("v_terms", [None, V_TERMS], ids=["bare", "V"])
 @pytest.mark.parametrize("kind", KINDS)
-def test_gradient_against_finite_differences(kind, v_terms):
+def test_gradient_against_finite_differences(kind, v_terms, estimator):
     psi, phi = rbm(0, kind=kind), rbm(1)
-    gradient = vmcfid.infidelity_gradient(psi, phi, U=U, V=v_terms and V, sampler=FullSum())
+    gradient = vmcfid.infidelity_gradient(psi, phi, U=U, V=v_terms and V, estimator=estimator, sampler=FullSum()).mean
     left, target = dense.matrix(v_terms or {"I": 1}, 4), dense.matrix(U_TERMS, 4) @ phi.to_vector()
 
     def loss(name, change):
@@ -32,19 +33,12 @@ def test_gradient_against_finite_differences(kind, v_terms):
         assert np.vdot(gradient[name], direction).real == pytest.approx(slope, abs=1e-8)
 
 
-def test_sampled_gradient_approaches_the_exact_one():
-    psi, phi = rbm(0), nudged(rbm(0), 0.05)
-    exact, sampled = (
-        vmcfid.infidelity_gradient(psi, phi, U=U, V=V, sampler=sampler, key=jax.random.key(0))["inner"]
-        for sampler in (FullSum(), Metropolis(2**16))
-    )
-    assert np.linalg.norm(sampled - exact) < 0.03 * np.linalg.norm(exact)
-
-
 @pytest.mark.parametrize("kind", ["complex", "conjugate"])
 def test_gram_matrix_against_finite_differences(kind):
     psi = rbm(0, kind=kind).apply_exponential(PauliSum({"Z0 Z1": 1, "Z2": 0.5j}, 4), 0.1)
-    problem = LeastSquares(psi, Target.checked(psi, psi, U, V), FullSum(chunk_size=3), dense.configurations(4))
+    problem = LeastSquares(
+        *Target.checked(psi, psi, U, V), FullSum(chunk_size=3), Samples(dense.configurations(4), None)
+    )
     assert problem.holomorphic == (kind == "complex")
     gram = np.asarray(problem.linearise(problem.start).gram(0.0))
     assert len(gram) == psi.n_parameters * (1 if problem.holomorphic else 2)

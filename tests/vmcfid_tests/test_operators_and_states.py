@@ -40,6 +40,7 @@ def test_algebra():
     np.testing.assert_allclose((1 - np.complex128(2j) * U + V / 4 - 3).to_dense(), -2 * np.eye(16) - 2j * u + v / 4)
     np.testing.assert_allclose(U.diagonal_part().to_dense(), np.diag(np.diag(u)))
     assert U.diagonal_part() + U.off_diagonal_part() == U
+    np.testing.assert_allclose((U @ V @ U).to_dense(), u @ v @ u, atol=1e-15)
     assert not U.is_hermitian
     assert PauliSum({"Y0 X1": 2}, 2).is_hermitian
     assert jax.tree.map(lambda values: 2 * values, U) == 2 * U

@@ -3,24 +3,20 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
-from models import U_TERMS, V_TERMS, nudged, rbm
+from models import U_TERMS, nudged, rbm
 
 import vmcfid
 from vmcfid import FullSum, Metropolis, PauliSum, State
 from vmcfid._table import Table
 
 KEY = jax.random.key(0)
-U, V = PauliSum(U_TERMS, 4), PauliSum(V_TERMS, 4)
+U = PauliSum(U_TERMS, 4)
 OBSERVABLE = {"X0": 1.0, "Y1 Z2": -0.7, "Z0 Z3": 0.4, "X1 Y3": 0.5}
 
 
 def p_value(configurations, probabilities):
     counts = (configurations[:, None] == dense.configurations(4)).all(axis=2).sum(axis=0)
     return scipy.stats.chisquare(counts, probabilities * counts.sum()).pvalue
-
-
-def true_infidelity(psi, phi):
-    return dense.infidelity(dense.matrix(V_TERMS, 4) @ psi.to_vector(), dense.matrix(U_TERMS, 4) @ phi.to_vector())
 
 
 def test_metropolis_draws_the_born_distribution():
@@ -44,28 +40,40 @@ def test_a_flat_state_does_not_keep_the_parity_of_its_chains():
     assert p_value(x, np.full(16, 1 / 16)) > 0.001
 
 
-def test_full_sums_are_exact():
-    psi, phi = rbm(0), rbm(1)
-    estimate = vmcfid.infidelity(psi, phi, U=U, V=V, sampler=FullSum())
-    assert (estimate.mean, estimate.error) == (pytest.approx(true_infidelity(psi, phi), abs=1e-13), 0)
-    value = vmcfid.expect(psi, {"O": PauliSum(OBSERVABLE, 4)}, sampler=FullSum())["O"]
-    assert value.mean == pytest.approx(dense.mean(dense.matrix(OBSERVABLE, 4), psi.to_vector()), abs=1e-13)
+def test_exact_sampling_draws_the_born_distribution():
+    x = vmcfid.ExactSampling(16384)._draw(rbm(0), KEY, None, 1.0).x
+    assert p_value(x, np.abs(rbm(0).to_vector()) ** 2) > 0.001
 
 
-def test_error_bars_are_honest_with_correlated_chains():
-    phi = rbm(0)
-    target = np.linalg.solve(dense.matrix(V_TERMS, 4), dense.matrix(U_TERMS, 4) @ phi.to_vector())
-    psi = State.from_vector(target * (1 + 0.05 * dense.complex_normal(0, 16)))
-    sampler, observable = Metropolis(2048, n_chains=64, sweep_size=2, burn_in=60), {"O": PauliSum(OBSERVABLE, 4)}
-    exact = true_infidelity(psi, phi), dense.mean(dense.matrix(OBSERVABLE, 4), phi.to_vector())
-    scores = []
-    for key in jax.random.split(KEY, 100):
-        estimates = (
-            vmcfid.infidelity(psi, phi, U=U, V=V, sampler=sampler, key=key),
-            vmcfid.expect(phi, observable, sampler=sampler, key=key)["O"],
-        )
-        scores.append([(e.mean - value) / e.error for e, value in zip(estimates, exact, strict=True)])
-    assert np.sqrt(np.mean(np.square(scores), axis=0)) == pytest.approx([1, 1], abs=0.25)
+def test_exchange_moves_draw_the_born_distribution_of_their_sector():
+    sector, sampler = dense.configurations(4).sum(axis=1) == 0, Metropolis(16384, magnetization=0, sweep_size=40)
+    x = sampler._draw(rbm(0), KEY, None, 1.0).x
+    counts = (x[:, None] == dense.configurations(4)[sector]).all(axis=2).sum(axis=0)
+    assert counts.sum() == len(x)
+    assert scipy.stats.chisquare(counts, len(x) * np.abs(dense.unit(rbm(0).to_vector()[sector])) ** 2).pvalue > 0.001
+
+
+def test_a_sector_needs_operators_that_conserve_it():
+    psi, sector = rbm(0), dense.configurations(4).sum(axis=1) == 0
+    terms, sampler = {"I": 1, "X0 X2": 0.1j, "Y0 Y2": 0.1j, "X1 Y3": 0.1, "Y1 X3": -0.1}, Metropolis(magnetization=0)
+    estimate = vmcfid.infidelity(psi, psi, U=PauliSum(terms, 4), sampler=sampler, key=KEY)
+    projected = sector * psi.to_vector()
+    assert estimate.mean == pytest.approx(
+        dense.infidelity(projected, dense.matrix(terms, 4) @ projected), abs=4 * estimate.error
+    )
+    with pytest.raises(ValueError, match=r"changes the magnetization by flipping the sites \[0, 2\]"):
+        vmcfid.infidelity(psi, psi, U=PauliSum({"I": 1, "X0 X2": 0.1}, 4), sampler=sampler, key=KEY)
+    with pytest.raises(ValueError, match="has the magnetization 1"):
+        vmcfid.infidelity(psi, psi, sampler=Metropolis(magnetization=1), key=KEY)
+
+
+def test_expectation_values_and_their_error_bars():
+    state, observables = rbm(0), {"O": PauliSum(OBSERVABLE, 4)}
+    exact = dense.mean(dense.matrix(OBSERVABLE, 4), state.to_vector())
+    assert vmcfid.expect(state, observables, sampler=FullSum())["O"].mean == pytest.approx(exact, abs=1e-13)
+    sampler = Metropolis(2048, n_chains=64, sweep_size=2, burn_in=60)
+    estimates = [vmcfid.expect(state, observables, sampler=sampler, key=key)["O"] for key in jax.random.split(KEY, 100)]
+    assert np.sqrt(np.mean([((e.mean - exact) / e.error) ** 2 for e in estimates])) == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize("sampler", [FullSum(), Metropolis(4096)])

@@ -1,0 +1,197 @@
+"""What an optimizer works with: sets of samples, checks on other samples, and a record of its progress."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, runtime_checkable
+
+import jax
+import numpy as np
+
+from ._coordinates import shifted
+from ._estimate import Estimate
+from ._gradient import GRADIENTS, descent
+from ._infidelity import check_estimator, estimated
+from ._least_squares import LeastSquares
+from ._model import VectorModel
+from ._samplers import FullSum, Sampler, WarmStart
+from ._solvers import SOLVERS, NormalEquations, choose
+from ._state import State
+from ._target import Side, Target
+
+_FIRST_DAMPING = 1e-4
+NO_SAMPLE_SPACE = (
+    'the gradient "cv-smc" also holds derivatives on the samples of the target, so it is not O†r for any r '
+    'and cannot be solved in sample space (NTK): use "cmc", or another solver'
+)
+
+
+@runtime_checkable
+class Optimizer(Protocol):
+    """Anything with this method can be the `optimizer` of `compress`."""
+
+    def minimise(self, problem: Problem) -> State:
+        """Go from `problem.start` to a better state. `compress` checks and judges the result."""
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One update. `round` counts the sets of samples, and `infidelity` is that on the set, after the update."""
+
+    round: int
+    infidelity: float
+    damping: float
+
+
+class Problem:
+    """One compression, as its optimizer sees it.
+
+    Attributes:
+        start: The state to begin from.
+        max_infidelity: Above this the fit counts as failed.
+    """
+
+    def __init__(
+        self,
+        psi: State,
+        target: Target,
+        sampler: Sampler,
+        key: jax.Array,
+        max_infidelity: float,
+        warm: WarmStart | None,
+    ) -> None:
+        self.start, self.max_infidelity = psi, max_infidelity
+        self._target, self._sampler, self._key = target, sampler, key
+        warm = warm or WarmStart(None, None, _FIRST_DAMPING)
+        self._chains, self._check_chains, self._damping = warm.chains, warm.check_chains, warm.damping
+        self._target_chains: np.ndarray | None = None
+        self._rounds, self._checks, self._moved = 0, 0, 0.0
+        self._initial_infidelity = math.nan
+        self._history: list[Iteration] = []
+        self._last_good: State | None = None
+        self._checked: list[tuple[State, Estimate, np.ndarray | None]] = []
+        self._failure: str | None = None
+
+    def _keys(self, number: int) -> jax.Array:
+        return jax.random.split(jax.random.fold_in(self._key, number))
+
+    def sample(self, state: State) -> Batch:
+        """A new set of samples, drawn from `state`."""
+        target, sampler = self._target, self._sampler
+        samples = target.draw(state, "fit", sampler, self._keys(self._rounds)[0], self._chains, self._moved)
+        batch = Batch(self, LeastSquares(state, target, sampler, samples), self._rounds)
+        self._chains, self._rounds, self._last_good = samples.chains, self._rounds + 1, state
+        if self._rounds == 1:
+            self._initial_infidelity = batch.infidelity()
+        # The state is about to move by up to this angle, and the chains must follow it.
+        self._moved = math.sqrt(min(batch.infidelity(), 1.0))
+        return batch
+
+    def check(self, state: State) -> Estimate:
+        """The cv-cmc infidelity on chains that are never fitted. It is infinite if the model overflows."""
+        return self._check(state)[0]
+
+    def _check_sampler(self) -> Sampler:
+        """A short vector as the target is summed over. It may have zeros, where samples miss a small stray weight."""
+        sampler, phi = self._sampler, self._target.phi
+        if isinstance(sampler, FullSum) or getattr(sampler, "magnetization", None) is not None:
+            return sampler.for_checks()
+        is_short = isinstance(phi.model, VectorModel) and 2**phi.n_sites <= sampler.n_samples
+        return FullSum(chunk_size=sampler.chunk_size) if is_short else sampler.for_checks()
+
+    def _check(self, state: State) -> tuple[Estimate, np.ndarray | None]:
+        for known, result, chains in self._checked:
+            if known is state:
+                return result, chains
+        target, sampler = self._target, self._check_sampler()
+        phi_key, psi_key = jax.random.split(self._keys(self._checks)[1])
+        self._checks += 1
+        # The chains sample φ and then ψ, so they see a blow-up of either.
+        of_phi = target.draw(state, "phi", sampler, phi_key, self._check_chains, self._moved)
+        self._check_chains = of_phi.chains
+        moved = max(self._moved, math.sqrt(min(self._initial_infidelity, 1.0))) if self._rounds else 1.0
+        try:
+            of_psi = target.draw(state, "psi", sampler, psi_key, of_phi.chains, moved)
+            sides = target.side(state, "psi", sampler, of_psi), target.side(state, "phi", sampler, of_phi)
+            result, chains = estimated(*sides, same_chains=True), of_psi.chains
+        except FloatingPointError:
+            if state is self.start:
+                raise
+            result, chains = Estimate(math.inf, math.inf), None
+        # Two are kept: the latest, and the best before it.
+        self._checked = [*sorted(self._checked, key=lambda entry: entry[1].mean)[:1], (state, result, chains)]
+        return result, chains
+
+    def record(self, infidelity: float, damping: float = 0.0) -> None:
+        """Add an update to the history of the fit."""
+        self._history.append(Iteration(self._rounds - 1, float(infidelity), float(damping)))
+
+    def fail(self, message: str) -> None:
+        """Mark the fit as not converged, whatever its infidelity."""
+        self._failure = message
+
+    def _target_side(self, state: State, number: int) -> Side:
+        key = jax.random.fold_in(self._keys(number)[0], 1)
+        samples = self._target.draw(state, "phi", self._sampler, key, self._target_chains, 0.0)
+        self._target_chains = samples.chains
+        return self._target.side(state, "phi", self._sampler, samples)
+
+
+class Batch:
+    """One set of samples, at the state that it was drawn from.
+
+    Steps and gradients are flat vectors: complex for a holomorphic model, and otherwise real.
+    """
+
+    def __init__(self, problem: Problem, fit: LeastSquares, number: int) -> None:
+        self._problem, self._fit, self._number = problem, fit, number
+        self._descents: dict[str, Any] = {}
+        self._equations: dict[str, NormalEquations] = {}
+
+    @property
+    def state(self) -> State:
+        return self._fit.start.state
+
+    def moved(self, step: np.ndarray) -> State:
+        """The state with `step` added to its parameters."""
+        return shifted(self.state, np.asarray(step), self._fit.holomorphic)
+
+    def infidelity(self, step: np.ndarray | None = None) -> float:
+        """On these samples alone, after `step`. Raises FloatingPointError if the model overflows there."""
+        return (self._fit.start if step is None else self._fit.evaluate(self.moved(step))).infidelity
+
+    @cached_property
+    def _sides(self) -> tuple[Side, Side]:
+        return self._fit.side, self._problem._target_side(self.state, self._number)
+
+    def _descent(self, estimator: str) -> Any:
+        check_estimator("gradient", estimator, GRADIENTS)
+        if estimator not in self._descents:
+            problem = self._problem
+            self._descents[estimator] = descent(self.state, problem._target, problem._sampler, self._sides, estimator)
+            if not np.all(np.isfinite(self._descents[estimator][2])):
+                raise FloatingPointError("the gradient is NaN or infinite")
+        return self._descents[estimator]
+
+    def gradient(self, estimator: str = "cmc") -> np.ndarray:
+        """∇I, by "smc", "cmc" or "cv-smc"."""
+        return -2 * self._descent(estimator)[2]
+
+    def natural_gradient(
+        self, damping: float, *, estimator: str = "cmc", solver: str = "auto", anchor: np.ndarray | None = None
+    ) -> np.ndarray:
+        """(S + damping)⁻¹ (∇I + damping × anchor). The Hessian is 2S, so −½ of this is the full step."""
+        check_estimator("solver", solver, SOLVERS)
+        jacobian, residual, half = self._descent(estimator)
+        solver = choose(solver, jacobian, has_residual=residual is not None)
+        if solver == "sample" and residual is None:
+            raise ValueError(NO_SAMPLE_SPACE)
+        if solver not in self._equations:
+            self._equations[solver] = NormalEquations(jacobian, solver)
+        return -2 * self._equations[solver].damped(damping)(residual, None if anchor is None else -anchor / 2, half)
+
+    def curvature(self, step: np.ndarray) -> float:
+        """δ†Sδ: the infidelity between the states before and after a small step."""
+        return float(np.sum(np.abs(self._descent(next(iter(self._descents), "cmc"))[0].times(step)) ** 2))
