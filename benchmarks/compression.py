@@ -79,12 +79,12 @@ def ours(state: Any, plain: bool, samples: int) -> tuple[float, Any]:
     return seconds, jax.device_get(fits[-1].state.parameters) if plain else to_plain(fits[-1].state)
 
 
-def _best_settings() -> tuple[float, float]:
+def _best_settings(chunk_size: int) -> tuple[float, float]:
     """Tuned on 4×4, where an iteration is cheap: the setting with the lowest infidelity halfway."""
     from .plain import to_plain
 
-    state, settings = isolated(start, 4).value, list(itertools.product((0.25, 0.5, 0.75), (1e-6, 1e-4)))
-    paths = isolated(netket_paths, to_plain(state), 4, 1024, 256, settings).value
+    state, settings = isolated(start, 4).value, list(itertools.product((0.3, 0.5), (1e-6, 1e-4)))
+    paths = isolated(netket_paths, to_plain(state), 4, 1024, chunk_size, settings).value
     values = isolated(judge, state, [path[ITERATIONS // 2 - 1][1] for path in paths]).value
     return settings[int(np.nanargmin(values))]
 
@@ -92,8 +92,8 @@ def _best_settings() -> tuple[float, float]:
 def report(arguments: Namespace) -> None:
     from .plain import to_plain
 
-    state, setting = isolated(start, 6).value, _best_settings()
     chunk_size = isolated(peer.best_chunk_size, 6, 3, devices=False).value
+    state, setting = isolated(start, 6).value, _best_settings(chunk_size)
     (path,) = isolated(netket_paths, to_plain(state), 6, SAMPLES, chunk_size, [setting]).value
     cases = list(itertools.product((False, True), (SAMPLES, 2 * SAMPLES)))
     fits = [isolated(ours, state, *case).value for case in cases]

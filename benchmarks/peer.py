@@ -8,7 +8,7 @@ from typing import Any
 
 from .harness import seconds_of
 
-CHUNK_SIZES = (16, 64, 256, 1024)
+CHUNK_SIZES = (1, 4, 16)  # XLA's per-sample gradient of a convolution grows with the square of the chunk
 
 
 def driver(
@@ -34,14 +34,14 @@ def driver(
     def state(seed: int) -> Any:
         sampler = nk.sampler.MetropolisLocal(space, n_chains=16)
         options = {"n_samples": samples, "n_discard_per_chain": 0, "seed": 0, "sampler_seed": seed}
-        result = nk.vqs.MCState(sampler, PlainCNN(length, kernel), chunk_size=chunk_size, **options)
+        result = nk.vqs.MCState(sampler, PlainCNN(length, kernel), **options)
         if parameters is not None:
             result.parameters = parameters
         result.sample(chain_length=10)
         return result
 
     with contextlib.redirect_stdout(io.StringIO()):
-        options = {"operator": U, "diag_shift": shift, "variational_state": state(1)}
+        options = {"operator": U, "diag_shift": shift, "chunk_size_bwd": chunk_size, "variational_state": state(1)}
         return nk.driver.Infidelity_SR(state(2), nk.optimizer.Sgd(rate), **options)
 
 
@@ -72,23 +72,23 @@ def iterate(optimization: Any) -> float:
 
 
 def best_chunk_size(length: int, kernel: int) -> int:
-    """The one with the fastest Jacobians. NetKet does not chunk its sampling of U|φ⟩, which takes the rest."""
+    """For the Jacobians. Its other passes are over few enough samples to need no chunks."""
     import jax
     import netket as nk
 
     from .plain import PlainCNN
 
     model, space = PlainCNN(length, kernel), nk.hilbert.Spin(0.5, length**2)
-    x = space.random_state(jax.random.key(0), 4096 // length)
+    x = space.random_state(jax.random.key(0), 64)
     parameters = model.init(jax.random.key(1), x[:1])["params"]
 
     def seconds(size: int) -> float:
         def jacobian() -> Any:
             return jax.block_until_ready(nk.jax.jacobian(model.apply, parameters, x, mode="complex", chunk_size=size))
 
-        return seconds_of(jacobian, 2)
+        return seconds_of(jacobian, 3)
 
-    return min((size for size in CHUNK_SIZES if size <= len(x)), key=seconds)
+    return min(CHUNK_SIZES, key=seconds)
 
 
 def iteration_seconds(length: int, kernel: int, samples: int, chunk_size: int, repeats: int) -> float:

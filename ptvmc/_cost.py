@@ -22,8 +22,9 @@ from ._solver import Sampler
 
 _BASE_BYTES = 0.7e9  # Python, JAX and the compiler
 _COMPILE_SECONDS = 12.0
+_CALL_SECONDS = 0.2  # of one compression, however small
 _JACOBIANS = 4  # in a typical compression
-_EFFICIENCY = 0.4  # of the machine's rate in one large matrix product
+_EFFICIENCY = 0.6  # of the machine's rate in one large matrix product
 
 
 @dataclass(frozen=True)
@@ -108,13 +109,13 @@ def check_job(job: JobSource) -> Cost:
     flips = len({tuple(site for letter, site in factors(string) if letter != "Z") for string in strings})
     if isinstance(checked.sampler, vmcfid.Metropolis):
         sweep = checked.table["sampling"]["sweep_size"]
-        passes, measuring = 1.4 * (sweep + flips * (1 if scheme.is_explicit else 3)), sweep + flips
+        passes, measuring = 1.4 * (sweep + flips * (1 if scheme.is_explicit else 2)), sweep + flips
     else:
         passes, measuring = 4, 2
     fitting = (passes + 25 * _JACOBIANS) * CNNModel(network).products + 2 * _JACOBIANS * network.n_parameters**2
     compressions = steps * scheme.substeps if flips or not scheme.is_split else 0
     work = compressions * _count(checked.sampler, checked) * fitting
     work += (outputs + 1) * _count(checked.observable_sampler, checked) * measuring * CNNModel(network).products
-    seconds = _COMPILE_SECONDS + work / (_EFFICIENCY * _product_rate())
+    seconds = _COMPILE_SECONDS + _CALL_SECONDS * compressions + work / (_EFFICIENCY * _product_rate())
     memory = memory_bytes(checked, usable_cores())
     return Cost(checked.lattice.n_sites, network.n_parameters, steps, compressions, memory, seconds)

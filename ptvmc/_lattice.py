@@ -69,10 +69,11 @@ class Lattice:
 
     def operator(self, terms: Mapping[str, complex]) -> PauliSum:
         """Σ coefficient × term, where "X" is on every site, "ZZ" on every bond, and "Z0 Z5" that string alone."""
-        total = PauliSum({}, self.n_sites)
+        total: dict[str, complex] = {}
         for term, coefficient in terms.items():
-            total += PauliSum(dict.fromkeys(self._strings(term), coefficient), self.n_sites)
-        return total
+            for string in self._strings(term):
+                total[string] = total[string] + coefficient if string in total else coefficient
+        return PauliSum(total, self.n_sites)
 
     def average(self, term: str) -> PauliSum:
         """The mean of a term over the sites ("X") or the bonds ("ZZ"), or one string ("Z0 Z5")."""

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from ._coordinates import fitted, pack, unpack, with_fitted
+from ._model import per_sample
 from ._parallel import map_chunks, sum_chunks
 from ._state import State, evaluate, prepare
 from ._table import signs, site_table
@@ -38,7 +39,7 @@ def _log_derivatives(state: State, x: jax.Array, holomorphic: bool, dtype: Any) 
         real, imaginary = (pack(jax.tree.map(jnp.conj, pull(jnp.array(c))), False) for c in (1 + 0j, -1j))
         return real + 1j * imaginary
 
-    return jax.vmap(one)(x)
+    return per_sample(one, x)
 
 
 def _over_flips(term: Callable[[jax.Array, jax.Array], Any], x: jax.Array, a: jax.Array, flips: Any) -> Any:

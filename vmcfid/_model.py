@@ -38,7 +38,14 @@ class Model(abc.ABC):
         def real_part(parameters: Any, x: jax.Array) -> jax.Array:
             return self.log_amplitude(self.prepare(parameters, dtype), x[None])[0].real
 
-        return jax.vmap(jax.grad(real_part), (None, 0))(parameters, configurations)
+        return per_sample(lambda x: jax.grad(real_part)(parameters, x), configurations)
+
+
+def per_sample(gradient: Callable[[jax.Array], Any], configurations: jax.Array) -> Any:
+    """vmap, unless that would batch the gradient of a convolution on a CPU: its cost grows as the batch squared."""
+    if jax.default_backend() == "cpu" and "conv_general_dilated" in str(jax.make_jaxpr(gradient)(configurations[0])):
+        return jax.lax.map(gradient, configurations)
+    return jax.vmap(gradient)(configurations)
 
 
 @dataclass(frozen=True)
@@ -74,12 +81,12 @@ class FunctionModel(Model):
         """The model, and the module's `nnx.Param` variables. Its other variables stay as they are."""
         from flax import nnx
 
-        graph, parameters, constants = nnx.split(module, nnx.Param, ...)
+        graph, parameters, *rest = nnx.split(module, nnx.Param, ...)
 
         def function(parameters: Any, x: jax.Array) -> Any:
-            return nnx.merge(graph, parameters, constants, copy=True)(x)
+            return nnx.merge(graph, parameters, *rest, copy=True)(x)
 
-        return cls(function, object() if constants else graph, type(module).__name__), parameters
+        return cls(function, object() if any(rest) else graph, type(module).__name__), parameters
 
     def log_amplitude(self, weights: Any, configurations: jax.Array) -> Any:
         return self._function(weights, configurations)

@@ -1,6 +1,7 @@
 import dense
 import numpy as np
 import pytest
+from benchmarks.plain import PlainCNN
 from models import RBM, U_TERMS, V_TERMS, rbm
 
 import vmcfid
@@ -31,6 +32,18 @@ def test_gradient_against_finite_differences(kind, v_terms, estimator):
         slope = (loss(name, 1e-6 * direction) - loss(name, -1e-6 * direction)) / 2e-6
         assert gradient[name].dtype == leaf.dtype
         assert np.vdot(gradient[name], direction).real == pytest.approx(slope, abs=1e-8)
+
+
+def test_a_convolution_is_differentiated_sample_by_sample():
+    state = vmcfid.State.from_module(PlainCNN(2, 2, (2,)), 4, key=jax.random.key(0))
+    x = dense.configurations(4)
+    rows = jax.jit(state.model.jacobian, static_argnums=2)(state.parameters, x, float)
+    step = jax.tree.map(lambda leaf: 1e-7 * dense.complex_normal(0, *leaf.shape), state.parameters)
+    ahead, behind = (
+        state.with_parameters(jax.tree.map(move, state.parameters, step)) for move in (np.add, np.subtract)
+    )
+    change = sum(jax.tree.leaves(jax.tree.map(lambda row, part: np.tensordot(row, part, np.ndim(part)), rows, step)))
+    np.testing.assert_allclose(change, (ahead.log_amplitude(x) - behind.log_amplitude(x)) / 2, rtol=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["complex", "conjugate"])
