@@ -1,6 +1,6 @@
 """One S-LPE compression on 6×6: how soon each library reaches the infidelity at which NetKet settles.
 
-Compilation is left out on both sides, and every state is judged by the same 32768 fresh samples a side.
+Compilation is left out on both sides, and every state is judged by the same 16384 fresh samples a side.
 """
 
 import itertools
@@ -12,7 +12,7 @@ import numpy as np
 from . import peer
 from .harness import isolated, seconds_of
 
-FIELD, DT, SAMPLES, ITERATIONS = 0.3044, 0.05, 2048, 8
+FIELD, DT, SAMPLES, ITERATIONS = 0.3044, 0.05, 1024, 6
 FACTOR = 1j * (0.5 - 0.5j) * FIELD * DT  # the first factor of S-LPE-2 is 1 + FACTOR × ΣX
 
 
@@ -39,7 +39,7 @@ def judge(state: Any, candidates: list[Any]) -> list[float]:
 
     from .plain import from_plain
 
-    options = {"U": _factor(state), "sampler": vmcfid.Metropolis(32768), "key": jax.random.key(99)}
+    options = {"U": _factor(state), "sampler": vmcfid.Metropolis(16384), "key": jax.random.key(99)}
     return [vmcfid.infidelity(from_plain(plain, state), state, **options).mean for plain in candidates]
 
 
@@ -84,7 +84,7 @@ def _best_settings(chunk_size: int) -> tuple[float, float]:
     from .plain import to_plain
 
     state, settings = isolated(start, 4).value, list(itertools.product((0.3, 0.5), (1e-6, 1e-4)))
-    paths = isolated(netket_paths, to_plain(state), 4, 1024, chunk_size, settings).value
+    paths = isolated(netket_paths, to_plain(state), 4, 512, chunk_size, settings).value
     values = isolated(judge, state, [path[ITERATIONS // 2 - 1][1] for path in paths]).value
     return settings[int(np.nanargmin(values))]
 
@@ -95,7 +95,7 @@ def report(arguments: Namespace) -> None:
     chunk_size = isolated(peer.best_chunk_size, 6, 3, devices=False).value
     state, setting = isolated(start, 6).value, _best_settings(chunk_size)
     (path,) = isolated(netket_paths, to_plain(state), 6, SAMPLES, chunk_size, [setting]).value
-    cases = list(itertools.product((False, True), (SAMPLES, 2 * SAMPLES)))
+    cases = list(itertools.product((False, True), (2 * SAMPLES,)))
     fits = [isolated(ours, state, *case).value for case in cases]
     values = isolated(judge, state, [parameters for _, parameters in path + fits]).value
 

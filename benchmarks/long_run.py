@@ -14,7 +14,7 @@ from .harness import isolated
 JOB = {
     "observables": ["X", "ZZ"],
     "lattice": {"shape": 6, "periodic": True},
-    "hamiltonian": {"ZZ": -0.1, "X": -5},  # the state keeps returning to its start, so the fits stay alike
+    "hamiltonian": {"ZZ": -1, "X": -2},
     "initial": {"state": "+x"},
     "evolution": {"t_end": 5, "dt": 0.01, "scheme": "S-PPE-2"},
     "sampling": {"samples": 512},
@@ -22,7 +22,7 @@ JOB = {
 
 
 def trace() -> np.ndarray:
-    """The clock, the resident bytes and the seconds spent in compressions, after each step."""
+    """The clock, the resident bytes and the Jacobians, after each step."""
     import ptvmc
     from ptvmc._folder import RunFolder
 
@@ -30,8 +30,9 @@ def trace() -> np.ndarray:
 
     def watched(folder: RunFolder, event: Any, **options: Any) -> None:
         append(folder, event, **options)
-        fitting = sum(c.seconds for c in event.compressions)
-        rows.append((time.perf_counter(), psutil.Process().memory_info().rss, fitting))
+        rows.append(
+            (time.perf_counter(), psutil.Process().memory_info().rss, sum(c.iterations for c in event.compressions))
+        )
 
     RunFolder.append = watched
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
@@ -41,8 +42,7 @@ def trace() -> np.ndarray:
 
 
 def report(arguments: Namespace) -> None:
-    clock, memory, fitting = isolated(trace).value.T
+    clock, memory, jacobians = isolated(trace).value.T
     for end in range(100, 501, 100):
-        whole = np.diff(clock[end - 100 : end + 1])
-        step, rest = 1e3 * np.median([whole, whole - fitting[end - 99 : end + 1]], axis=1)
-        print(f"steps {end - 99} to {end}: {step:.0f} ms, {rest:.0f} of them outside fits, {memory[end] / 1e6:.0f} MB")
+        seconds, count = np.median(np.diff(clock[end - 100 : end + 1])), np.median(jacobians[end - 99 : end + 1])
+        print(f"steps {end - 99} to {end}: {seconds * 1e3:.0f} ms, {count:.0f} Jacobians, {memory[end] / 1e6:.0f} MB")
