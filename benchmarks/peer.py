@@ -22,7 +22,7 @@ def driver(
     shift: float = 1e-6,
     parameters: Any = None,
 ) -> Any:
-    """No sweep is discarded, which is the fastest setting."""
+    """Our two states discard no sweeps, which is fastest. The driver makes its own for U|φ⟩, with its default."""
     import netket as nk
 
     from .plain import PlainCNN

@@ -1,10 +1,11 @@
 import dense
+import jax
 import numpy as np
 import pytest
-from benchmarks.plain import PlainCNN
 from models import RBM, U_TERMS, V_TERMS, rbm
 
 import vmcfid
+from benchmarks.plain import PlainCNN
 from vmcfid import FullSum, PauliSum, _coordinates
 from vmcfid._least_squares import LeastSquares
 from vmcfid._samplers import Samples
