@@ -69,11 +69,14 @@ def test_an_operator_that_only_lists_its_connections(nk, space, U):
 def test_infidelity_is_netkets(nk, space, U):
     psi, phi = mc_state(nk, space, 0), mc_state(nk, space, 1)
     np.testing.assert_allclose(State.from_netket(psi).to_vector(), psi.to_array(), atol=1e-14)
-    exact = [nk.vqs.FullSumState(space, state.model, variables=state.variables) for state in (psi, phi)]
-    theirs = float(exact[0].expect(nk.observable.InfidelityOperator(exact[1], operator=U)).mean.real)
-    assert vmcfid.infidelity(psi, phi, U=U, sampler=FullSum()).mean == pytest.approx(theirs, abs=1e-12)
+    exact = dense.infidelity(np.array(psi.to_array()), U.to_dense() @ np.array(phi.to_array()))
+    assert vmcfid.infidelity(psi, phi, U=U, sampler=FullSum()).mean == pytest.approx(exact, abs=1e-12)
     sampled = vmcfid.infidelity(psi, phi, U=U, sampler=vmcfid.Metropolis(), key=KEY)
-    assert sampled.mean == pytest.approx(theirs, abs=4 * sampled.error)
+    assert sampled.mean == pytest.approx(exact, abs=4 * sampled.error)
+    # Sampled, because in NetKet 3.23 this value for a FullSumState differed from that of the dense vectors.
+    psi.n_samples = phi.n_samples = 2**14
+    theirs = psi.expect(nk.observable.InfidelityOperator(phi))
+    assert abs(theirs.mean - vmcfid.infidelity(psi, phi, sampler=FullSum()).mean) < 5 * theirs.error_of_mean < 2e-3
 
 
 def test_a_fitted_state_goes_back(nk, space, U):
