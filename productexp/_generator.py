@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import cmath
-import math
 from collections.abc import Callable
 from numbers import Number
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ._operators import Operator
+from ._scheme import Scheme
 
 Coefficient = Callable[[float], complex]
 
@@ -25,19 +25,6 @@ def _is_operator(value: Any) -> bool:
 
 def _is_term(value: Any) -> bool:
     return _is_operator(value) or (isinstance(value, list | tuple) and len(value) == 2 and _is_operator(value[0]))
-
-
-def averaging_rule(order: int) -> tuple[tuple[float, ...], tuple[tuple[float, ...], ...]]:
-    """Nodes in a step, and for each equal part of the step the weights of H at those nodes.
-
-    Up to order 2 this is the midpoint rule. Above, it is the commutator-free Magnus rule of order 4, with two
-    parts and two Gauss nodes. No node lies on the end of a step, where a coefficient may jump.
-    """
-    if order <= 2:
-        return (0.5,), ((1.0,),)
-    offset = math.sqrt(3) / 6
-    near, far = 0.5 + 2 * offset, 0.5 - 2 * offset
-    return (0.5 - offset, 0.5 + offset), ((near, far), (far, near))
 
 
 class Generator:
@@ -70,9 +57,9 @@ class Generator:
                 raise ValueError(f"the coefficient of term {index} of H is {value} at t = {t:g}")
         return [self._factor * value for value in values]
 
-    def parts(self, t: float, dt: float, order: int) -> list[list[complex]]:
+    def parts(self, t: float, dt: float, scheme: Scheme) -> list[list[complex]]:
         """The weights of the operators for each equal part of the step from t."""
         if self.is_constant:
             return [self.weights(t)]
-        nodes, rule = averaging_rule(order)
+        nodes, rule = scheme.averaging_rule()
         return (np.array(rule) @ np.array([self.weights(t + node * dt) for node in nodes])).tolist()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import math
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any, Literal
@@ -71,3 +72,32 @@ class Scheme:
     def stages(self) -> list[tuple[complex, complex, complex]]:
         """(α, a, b) in the order of application. A last diagonal factor is a stage with a = b = 0."""
         return list(zip_longest(self.alpha, self.a, self.b, fillvalue=0j))
+
+    def trotter_sequence(self, n_terms: int) -> list[tuple[int, complex]]:
+        """The exponentials of a Trotter scheme for a sum of terms, as (term, fraction of dt) in their order.
+
+        The first term takes the place of Z. The others share that of X: in one sweep for a first-order scheme, and
+        otherwise forth and back, which keeps the step symmetric.
+        """
+        if self.kind != "trotter":
+            raise ValueError(f"{self.name} is not a Trotter scheme")
+        inner = [(index, 1.0) for index in range(1, n_terms)]
+        if self.order > 1 and inner:
+            halves = [(index, 0.5) for index in range(1, n_terms - 1)]
+            inner = [*halves, inner[-1], *reversed(halves)]
+        sequence = []
+        for alpha, a, _ in self.stages():
+            sequence += [(0, alpha), *((index, share * a) for index, share in inner)]
+        return [(index, fraction) for index, fraction in sequence if fraction]
+
+    def averaging_rule(self) -> tuple[tuple[float, ...], tuple[tuple[float, ...], ...]]:
+        """How a step treats H(t): nodes in the step, and for each equal part of it the weights of H at those nodes.
+
+        Up to order 2 this is the midpoint rule. Above, it is the commutator-free Magnus rule of order 4, with two
+        parts and two Gauss nodes. No node lies on the end of a step, where a coefficient may jump.
+        """
+        if self.order <= 2:
+            return (0.5,), ((1.0,),)
+        offset = math.sqrt(3) / 6
+        near, far = 0.5 + 2 * offset, 0.5 - 2 * offset
+        return (0.5 - offset, 0.5 + offset), ((near, far), (far, near))

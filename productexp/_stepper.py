@@ -30,7 +30,7 @@ class Stepper:
             _check_trotter_terms(generator.operators, scheme)
 
     def step(self, psi: np.ndarray, t: float, dt: float) -> np.ndarray:
-        parts = self.generator.parts(t, dt, self.scheme.order)
+        parts = self.generator.parts(t, dt, self.scheme)
         with np.errstate(over="ignore", invalid="ignore"):  # the caller checks the result
             for weights in parts:
                 apply = self._trotter if self.scheme.kind == "trotter" else self._expansion
@@ -66,7 +66,7 @@ class Stepper:
         return total
 
     def _trotter(self, weights: list[complex], psi: np.ndarray, dt: float) -> np.ndarray:
-        for index, fraction in trotter_sequence(self.scheme, len(weights)):
+        for index, fraction in self.scheme.trotter_sequence(len(weights)):
             psi = self._exponential(self.generator.operators[index], fraction * dt * weights[index], psi)
         return psi
 
@@ -91,19 +91,3 @@ def _check_trotter_terms(operators: list[Operator], scheme: Scheme) -> None:
         raise ValueError(f"{scheme.name} needs H as a list of two or more terms")
     if not all(operator.has_entries for operator in operators):
         raise ValueError(f"{scheme.name} needs the terms of H as matrices, not as LinearOperators")
-
-
-def trotter_sequence(scheme: Scheme, count: int) -> list[tuple[int, complex]]:
-    """(term, fraction of dt) in the order of application.
-
-    The first term takes the place of Z. The others share that of X: in one sweep for a first-order scheme, and
-    otherwise forth and back, which keeps the step symmetric.
-    """
-    inner = [(index, 1.0) for index in range(1, count)]
-    if scheme.order > 1:
-        halves = [(index, 0.5) for index in range(1, count - 1)]
-        inner = [*halves, inner[-1], *reversed(halves)]
-    sequence = []
-    for alpha, a, _ in scheme.stages():
-        sequence += [(0, alpha), *((index, share * a) for index, share in inner)]
-    return [(index, fraction) for index, fraction in sequence if fraction]

@@ -19,13 +19,13 @@ from tqdm import tqdm
 
 from vmcfid import Estimate
 
-from ._cost import check_job, usable_cores
-from ._folder import csv_bytes, observable_columns, observable_row
+from ._cost import check_job, size_of, usable_cores
+from ._folder import RunFolder, csv_bytes, observable_columns, observable_row
 from ._job import Job
 from ._job_text import JobError
 from ._plot import plot
 from ._results import AccuracyError, Measurement
-from ._runner import load, measure, run_job
+from ._runner import load, measure, run_checked
 
 _SMALL_NETWORK = 3000  # parameters
 
@@ -52,6 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", _run, "run a job, or go on with it from its folder")
     run.add_argument("job", metavar="JOB.toml")
     run.add_argument("--out", required=True, metavar="DIR", help="the run folder")
+    run.add_argument("--exact", action="store_true", help="compare with exact state vectors, on up to 20 sites")
     run.add_argument("--quiet", action="store_true", help="show no progress bar")
     hosts = run.add_argument_group("several processes", "Under Slurm these are found automatically.")
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
@@ -64,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     again.add_argument("folder", metavar="DIR")
     again.add_argument("observables", nargs="+", metavar="OBSERVABLE", help='such as Z, XX or "Z0 Z5"')
     again.add_argument("--samples", type=int, metavar="N", help="by default as many as the job used")
+    again.add_argument("--import-module", action="store_true", help="import the job's own network, and so run its code")
     for subparser in (run, again):
         subparser.add_argument("--cores", type=int, metavar="N", help="CPU cores to use; by default all")
 
@@ -114,12 +116,12 @@ def _stopping_on_signals() -> Iterator[None]:
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    job = Job.read(arguments.job)
+    job = Job.read(arguments.job, exact=arguments.exact)
     _use_cores(arguments.cores)
     _join_processes(arguments)
     # After a small factorization, idle BLAS threads spin on the cores that the next kernel needs.
-    with _stopping_on_signals(), threadpool_limits(1 if job.network.n_parameters < _SMALL_NETWORK else None, "blas"):
-        run = run_job(job.table, arguments.out, progress=not arguments.quiet)
+    with _stopping_on_signals(), threadpool_limits(1 if size_of(job).parameters < _SMALL_NETWORK else None, "blas"):
+        run = run_checked(job, RunFolder(arguments.out), None, not arguments.quiet)
     if jax.process_index() == 0:
         print(f"{run}\nThe results are in {arguments.out}")
 
@@ -130,7 +132,9 @@ def _check(arguments: argparse.Namespace) -> None:
 
 def _measure(arguments: argparse.Namespace) -> None:
     _use_cores(arguments.cores)
-    run = measure(arguments.folder, arguments.observables, samples=arguments.samples)
+    run = measure(
+        arguments.folder, arguments.observables, samples=arguments.samples, import_module=arguments.import_module
+    )
     rows: list[Sequence[Any]] = [observable_columns(run.expect)]
     for k, t in enumerate(run.times.tolist()):
         values = {name: Estimate(float(s.mean[k]), float(s.error[k])) for name, s in run.expect.items()}

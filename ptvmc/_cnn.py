@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -13,15 +12,13 @@ import jax
 import jax.numpy as jnp
 from flax import linen
 
-import vmcfid
-
 from ._convolution import Convolution, product
-from ._lattice import Lattice
+from ._network import Network, NetworkModel, Symmetry, check_counts, check_grid, is_count, split
 
 _Pair = tuple[jax.Array, jax.Array]
 
 
-class CNN(linen.Module):
+class CNN(Network):
     """log ψ = Σ over sites and channels of output × h / √sites, where h is the last of the layers.
 
     The first layer is z²/2 − z⁴/12 + z⁶/45 of a convolution of the spins, and each later one is
@@ -37,28 +34,20 @@ class CNN(linen.Module):
         flip_symmetric: If true, the first layer has no bias, which makes ψ(−x) = ψ(x).
     """
 
-    lattice: Lattice
     channels: Sequence[int] = (5, 4, 3)
     kernel: int = 3
     translation_invariant: bool | None = None
     flip_symmetric: bool = True
 
-    def __post_init__(self) -> None:
-        if not isinstance(self.lattice, Lattice):
-            raise TypeError(f"lattice must be a ptvmc.Lattice, got {self.lattice!r}")
-        if not (isinstance(self.channels, Sequence) and self.channels and all(map(_is_count, self.channels))):
+    @linen.nowrap
+    def _settle(self) -> None:
+        check_grid(self)
+        if not (isinstance(self.channels, Sequence) and self.channels and all(map(is_count, self.channels))):
             raise ValueError(f"channels must be a list of positive integers, got {self.channels!r}")
-        if not _is_count(self.kernel):
-            raise ValueError(f"kernel must be a positive integer, got {self.kernel!r}")
+        check_counts(self, "kernel")
         if self.translation_invariant is None:
             self.translation_invariant = self.lattice.periodic
         self.channels = tuple(self.channels)
-        super().__post_init__()
-
-    @linen.nowrap
-    def as_model(self) -> vmcfid.Model:
-        """The kernels through which `vmcfid` evaluates and differentiates this network."""
-        return CNNModel(self.clone(parent=None, name=None))
 
     @linen.nowrap
     def _shapes(self) -> dict[str, tuple[int, ...]]:
@@ -71,34 +60,26 @@ class CNN(linen.Module):
                 shapes[f"bias_{layer}"] = (sites, after)
         return shapes | {"output": (sites, self.channels[-1])}
 
-    @property
-    def n_parameters(self) -> int:
-        """The number of complex weights."""
-        return sum(map(math.prod, self._shapes().values()))
+    @linen.nowrap
+    def _initial(self, key: jax.Array, name: str, shape: tuple[int, ...]) -> jax.Array:
+        if name.startswith("kernel"):  # Xavier's scale
+            deviation = math.sqrt(2 / (math.prod(shape[:-2]) * (shape[-2] + shape[-1])))
+        elif name == "bias_0":  # zero would hide the odd features from the first step
+            deviation = 0.3
+        else:
+            return jnp.zeros(shape, jnp.complex128)
+        return deviation * jax.random.normal(key, shape, jnp.complex128)
 
-    @linen.compact
-    def __call__(self, configurations: jax.Array) -> jax.Array:
-        n_sites = self.lattice.n_sites
-        if configurations.shape[-1] != n_sites:
-            raise ValueError(f"the lattice has {n_sites} sites, but the input has shape {configurations.shape}")
-        parameters = {name: self.param(name, _initial, name, shape) for name, shape in self._shapes().items()}
-        model = CNNModel(self)
-        flat = configurations.reshape(-1, n_sites)
-        return model.log_amplitude(model.prepare(parameters, jnp.float64), flat).reshape(configurations.shape[:-1])
+    @linen.nowrap
+    def _model(self) -> NetworkModel:
+        return CNNModel(self)
 
-
-def _is_count(value: Any) -> bool:
-    return isinstance(value, numbers.Integral) and not isinstance(value, bool) and int(value) > 0
-
-
-def _initial(key: jax.Array, name: str, shape: tuple[int, ...]) -> jax.Array:
-    if name.startswith("kernel"):  # Xavier's scale
-        deviation = math.sqrt(2 / (math.prod(shape[:-2]) * (shape[-2] + shape[-1])))
-    elif name == "bias_0":  # zero would hide the odd features from the first step
-        deviation = 0.3
-    else:
-        return jnp.zeros(shape, jnp.complex128)
-    return deviation * jax.random.normal(key, shape, jnp.complex128)
+    @linen.nowrap
+    def _symmetries(self) -> list[Symmetry]:
+        symmetries = [Symmetry.flip(self.lattice.n_sites, "flip_symmetric")] if self.flip_symmetric else []
+        if self.translation_invariant and self.lattice.periodic:
+            symmetries += Symmetry.translations(self.lattice, 1, "translation_invariant")
+        return symmetries
 
 
 def _times(left: _Pair, right: _Pair) -> _Pair:
@@ -113,16 +94,12 @@ def _activation(z: jax.Array, layer: int) -> jax.Array:
     return jnp.stack(_times((re + low, im), square if layer == 0 else (z[0], z[1])))
 
 
-def _split(values: jax.Array, dtype: Any) -> jax.Array:
-    return jnp.stack([values.real, values.imag]).astype(dtype)
-
-
 def _batch_first(pair: jax.Array) -> jax.Array:
     return jnp.moveaxis(jax.lax.complex(pair[0], pair[1]), -1, 0)
 
 
 @dataclass(frozen=True, repr=False)
-class CNNModel(vmcfid.Model):
+class CNNModel(NetworkModel):
     network: CNN
     has_single_precision = True
 
@@ -132,18 +109,21 @@ class CNNModel(vmcfid.Model):
 
     @property
     def products(self) -> int:
-        """Real multiplications in the matrix products for one configuration."""
         return sum(self.convolution.products(*pair) for pair in pairwise((1, *self.network.channels)))
+
+    @property
+    def activations(self) -> int:
+        return 12 * self.network.lattice.n_sites * sum(self.network.channels)
 
     def prepare(self, parameters: Any, dtype: Any) -> Any:
         layers = []
         for layer in range(len(self.network.channels)):
             bias = parameters.get(f"bias_{layer}")
             blocks = self.convolution.blocks(parameters[f"kernel_{layer}"], dtype)
-            layers.append((blocks, None if bias is None else _split(bias, dtype)[..., None]))
+            layers.append((blocks, None if bias is None else split(bias, dtype)[..., None]))
         n_sites = self.network.lattice.n_sites
         output = jnp.broadcast_to(parameters["output"], (n_sites, self.network.channels[-1])) / math.sqrt(n_sites)
-        return layers, jnp.stack([_split(output.conj(), dtype), _split(1j * output.conj(), dtype)]).reshape(2, -1)
+        return layers, jnp.stack([split(output.conj(), dtype), split(1j * output.conj(), dtype)]).reshape(2, -1)
 
     def _forward(self, weights: Any, x: jax.Array, nudges: Any = None) -> tuple[jax.Array, list[jax.Array]]:
         """(Re, Im) log ψ, and every layer's input. `nudges` adds to each layer before its activation."""

@@ -7,6 +7,7 @@ import math
 import time
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import psutil
@@ -14,11 +15,14 @@ import psutil
 import productexp
 import vmcfid
 
-from ._cnn import CNNModel
+from ._factors import compressed_part, single_strings, taylor_strings
 from ._frame import factors
 from ._job import Job, JobSource
 from ._job_text import JobError
-from ._solver import Sampler
+from ._network import Network
+from ._plan import Plan
+from ._stepper import Sampler
+from ._vit import ViT
 
 _BASE_BYTES = 0.7e9  # Python, JAX and the compiler
 _COMPILE_SECONDS = 12.0
@@ -29,7 +33,10 @@ _EFFICIENCY = 0.6  # of the machine's rate in one large matrix product
 
 @dataclass(frozen=True)
 class Cost:
-    """The size of a job, and rough estimates for running it on this machine's CPU."""
+    """The size of a job, and rough estimates for running it on this machine's CPU.
+
+    For an adaptive job the counts are those of its longest steps. The search for a start is left out.
+    """
 
     sites: int
     parameters: int
@@ -50,16 +57,48 @@ def _count(sampler: Sampler, job: Job) -> int:
     return sampler.n_samples if isinstance(sampler, vmcfid.Metropolis) else 2**job.lattice.n_sites
 
 
+class Size(NamedTuple):
+    parameters: int
+    products: int
+    activations: int
+    is_real: bool  # the fit has two real rows for each sample
+
+
+def size_of(job: Job) -> Size:
+    network = job.ansatz.network
+    if isinstance(network, Network):
+        model = network._model()
+        return Size(network.n_parameters, model.products, model.activations, isinstance(network, ViT))
+    count = job.template().state.n_parameters  # all that is known of a user's module
+    return Size(count, 4 * count * job.lattice.n_sites, count, True)
+
+
+def _matrix_order(size: Size, samples: int) -> tuple[int, bool]:
+    """That of the matrix which `vmcfid` factorizes, and whether it is in parameter space."""
+    rows = samples * (2 if size.is_real else 1)
+    if size.parameters <= min(max(2 * rows, 2048), 20_000) or (samples > 8192 and size.parameters <= 20_000):
+        return size.parameters, True
+    return (rows if samples <= 8192 else 0), False
+
+
+def _strings(job: Job) -> int:
+    own = sum(len(term.terms) for term in job.H.terms)
+    scheme = productexp.scheme(job.table["evolution"]["scheme"])
+    return taylor_strings(own, scheme.order, job.lattice.n_sites) if scheme.kind == "taylor" else own
+
+
 def memory_bytes(job: Job, devices: int) -> float:
-    sites, network = job.lattice.n_sites, job.network
+    sites, size = job.lattice.n_sites, size_of(job)
     samples = max(_count(job.sampler, job), _count(job.observable_sampler, job))
-    strings = len(job.H.terms) + sum(len(operator.terms) for operator in job.observables.values())
-    gram = network.n_parameters**2 * (48 + 28 * devices)
-    chunks = devices * 256 * (64 * network.n_parameters + 100 * sites * sum(network.channels) + 32 * strings)
-    tables = (
-        300 * sites**2 + 40 * devices * CNNModel(network).products + strings * (2 * sites + 32 * len(job.observables))
-    )
-    return _BASE_BYTES + gram + chunks + tables + samples * (6 * sites + 16 * len(job.observables) + 300)
+    measured = [len(o.pairs if isinstance(o, vmcfid.Connected) else o.terms) for o in job.observables.values() if o]
+    columns = len(job.observables) + 3 * sites * any(isinstance(o, vmcfid.Connected) for o in job.observables.values())
+    strings = _strings(job) + sum(measured)
+    order, in_parameters = _matrix_order(size, _count(job.sampler, job))
+    matrices = order**2 * (48 + 28 * devices if in_parameters else 100) + 200 * size.parameters
+    chunks = devices * (64 * min(256 * size.parameters, 2**24) + 256 * (8 * size.activations + 32 * strings))
+    tables = 300 * sites**2 + 40 * devices * size.products + strings * (2 * sites + 32 * columns)
+    exact = 2**sites * (200 + 60 * strings) if job.table["output"]["exact"] else 0
+    return _BASE_BYTES + matrices + chunks + tables + exact + samples * (6 * sites + 16 * columns + 300)
 
 
 def _memory_at_hand() -> float:
@@ -75,7 +114,7 @@ def check_memory(job: Job, devices: int) -> None:
     if needed > at_hand:
         raise JobError(
             f"the job needs about {needed / 1e9:.1f} GB, but this machine has {at_hand / 1e9:.1f} GB: "
-            "lower ansatz.channels, ansatz.kernel or sampling.samples, or use fewer --cores"
+            "use a smaller ansatz, fewer sampling.samples or fewer --cores"
         )
 
 
@@ -98,24 +137,43 @@ def check_job(job: JobSource) -> Cost:
     """Check a job file, or a mapping with the same keys, and estimate its cost. Raises `JobError`."""
     checked = Job.read(job)
     check_memory(checked, usable_cores())
-    evolution, network = checked.table["evolution"], checked.network
-    scheme = productexp.scheme(evolution["scheme"])
+    evolution, size = checked.table["evolution"], size_of(checked)
+    scheme, dt = productexp.scheme(evolution["scheme"]), evolution.get("dt", evolution["output_every"])
     outputs = math.ceil(checked.t_end / evolution["output_every"] * (1 - 1e-9))
     last = checked.t_end - (outputs - 1) * evolution["output_every"]
-    whole, rest = (productexp.step_counts([0, span], evolution["dt"])[0] for span in (evolution["output_every"], last))
+    whole, rest = (productexp.step_counts([0, span], dt)[0] for span in (evolution["output_every"], last))
     steps = (outputs - 1) * whole + rest
+    layers = [layer for layer in checked.layers if layer.t <= checked.t_end]
+    compressions = steps * _compressions_a_step(checked, scheme)
+    compressions += Plan.of(checked.H, scheme, layers, checked.start.frame).gate_compressions
 
-    strings = checked.frame.rotate(checked.H).off_diagonal_part().terms
+    strings = checked.start.frame.rotate(checked.H.at(0.0)).off_diagonal_part().terms
     flips = len({tuple(site for letter, site in factors(string) if letter != "Z") for string in strings})
     if isinstance(checked.sampler, vmcfid.Metropolis):
         sweep = checked.table["sampling"]["sweep_size"]
-        passes, measuring = 1.4 * (sweep + flips * (1 if scheme.is_explicit else 2)), sweep + flips
+        connected = {"trotter": 1, "taylor": flips**scheme.order // math.factorial(scheme.order)}.get(
+            scheme.kind, flips
+        )
+        passes, measuring = (
+            1.4 * (sweep + min(connected, _strings(checked)) * (1 if scheme.is_explicit else 2)),
+            sweep + flips,
+        )
     else:
         passes, measuring = 4, 2
-    fitting = (passes + 25 * _JACOBIANS) * CNNModel(network).products + 2 * _JACOBIANS * network.n_parameters**2
-    compressions = steps * scheme.substeps if flips or not scheme.is_split else 0
-    work = compressions * _count(checked.sampler, checked) * fitting
-    work += (outputs + 1) * _count(checked.observable_sampler, checked) * measuring * CNNModel(network).products
+    samples = _count(checked.sampler, checked)
+    matrix = size.parameters * (_matrix_order(size, samples)[0] or 1000)
+    work = compressions * samples * ((passes + 25 * _JACOBIANS) * size.products + 2 * _JACOBIANS * matrix)
+    work += (outputs + 1) * _count(checked.observable_sampler, checked) * measuring * size.products
     seconds = _COMPILE_SECONDS + _CALL_SECONDS * compressions + work / (_EFFICIENCY * _product_rate())
     memory = memory_bytes(checked, usable_cores())
-    return Cost(checked.lattice.n_sites, network.n_parameters, steps, compressions, memory, seconds)
+    return Cost(checked.lattice.n_sites, size.parameters, steps, compressions, memory, seconds)
+
+
+def _compressions_a_step(job: Job, scheme: productexp.Scheme) -> int:
+    H = job.H.rotated(job.start.frame)
+    if (X := compressed_part(sum(H.terms[1:], H.terms[0]), scheme)) is None:
+        return 0
+    count = scheme.substeps
+    if scheme.kind == "trotter":
+        count = sum(index > 0 for index, _ in scheme.trotter_sequence(1 + len(single_strings(X))))
+    return count * len(H.parts(0.0, 1.0, scheme)) * (3 if "tolerance" in job.table["evolution"] else 1)

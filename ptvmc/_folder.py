@@ -20,17 +20,18 @@ from typing import Any
 
 import tomli_w
 
-from vmcfid import Estimate, State
+from vmcfid import Estimate
 
 from . import _checkpoint
 from ._checkpoint import FORMAT_VERSION, Checkpoint, DamagedFile, write_atomically
 from ._job import Job
 from ._job_text import JobError
-from ._results import Compression, Measurement, Run
-from ._solver import Event, Position
+from ._position import Position
+from ._results import Comparison, Compression, Event, Measurement, Run
 
 LOCK = ".lock"
-_TABLES = ("observables.csv", "energy.csv", "compressions.csv")
+_TABLES = ("observables.csv", "energy.csv", "compressions.csv", "exact.csv")  # the last only if asked for
+_PATHS = ("initial.vector", "initial.run")  # they may move, as the checksum shows any change
 _PACKAGES = ("ptvmc", "jax", "jaxlib", "flax", "numpy", "scipy")
 
 
@@ -56,9 +57,10 @@ def _version(package: str) -> str:
         return "unknown"
 
 
-def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def _flat(table: dict[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     for key, value in table.items():
-        yield from _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else [(prefix + key, value)]
+        value = dict(enumerate(value)) if key == "gates" else value
+        yield from _flat(value, f"{prefix}{key}.") if isinstance(value, dict) else [(f"{prefix}{key}", value)]
 
 
 class RunFolder:
@@ -72,9 +74,9 @@ class RunFolder:
             version = json.loads(self._manifest.read_bytes())["format_version"]
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise JobError(f"{self.path} is not a run folder: it has no readable run.json") from error
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise JobError(f"{self.path} has format version {version}, which needs a newer ptvmc than this one")
-        return Job.read(self.path / "job.toml")
+        return Job.read(self.path / "job.toml", is_saved=True)
 
     def check_accepts(self, job: Job) -> None:
         """Refuse a folder that holds anything but an earlier part of this job. Changes nothing."""
@@ -85,7 +87,7 @@ class RunFolder:
                 raise JobError(f"--out: {self.path} is not empty and holds no run: choose a new folder")
         elif (self.path / "job.toml").exists():
             old, new = dict(_flat(self.job().table)), dict(_flat(job.table))
-            changed = [key for key in old | new if old.get(key) != new.get(key)]
+            changed = [key for key in old | new if old.get(key) != new.get(key) and key not in _PATHS]
             if job.t_end >= old["evolution.t_end"]:
                 changed = [key for key in changed if key != "evolution.t_end"]
             if changed:
@@ -96,25 +98,27 @@ class RunFolder:
 
     def open(self, job: Job, checkpoint: Checkpoint | None) -> None:
         """Make the folder ready to take the steps after `checkpoint`, or all steps."""
-        if checkpoint is None:
-            versions = {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
-            manifest = {"format_version": FORMAT_VERSION, "versions": versions}
+        versions = {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
+        manifest = json.loads(self._manifest.read_bytes()) if checkpoint else {"versions": versions}
+        if manifest.get("format_version") != FORMAT_VERSION:
+            manifest["format_version"] = FORMAT_VERSION
             write_atomically(self._manifest, json.dumps(manifest, indent=2).encode() + b"\n")
         write_atomically(self.path / "job.toml", tomli_w.dumps(job.table).encode())
         if checkpoint is None:
             compressions = [field.name for field in dataclasses.fields(Compression)]
-            headers = observable_columns(job.observables), ["t", "energy", "energy_err"], compressions
-            for name, header in zip(_TABLES, headers, strict=True):
+            headers = [observable_columns(job.observables), ["t", "energy", "energy_err"], compressions]
+            headers += [["t", *Comparison._fields[:3], *job.observables]] if job.table["output"]["exact"] else []
+            for name, header in zip(_TABLES, headers, strict=False):
                 write_atomically(self.path / name, csv_bytes([header]))
             return
         if not self._is_whole(self._current, checkpoint):
             self._current.unlink(missing_ok=True)  # or the next step would make it the backup
-        for name, length in zip(_TABLES, checkpoint.lengths, strict=True):
+        for name, length in zip(_TABLES, checkpoint.lengths, strict=False):
             os.truncate(self.path / name, length)
 
     def _is_whole(self, path: Path, checkpoint: Checkpoint) -> bool:
         try:
-            return self._read(path, checkpoint.position.state).lengths == checkpoint.lengths
+            return self._read(path, checkpoint.position).lengths == checkpoint.lengths
         except DamagedFile:
             return False
 
@@ -122,31 +126,35 @@ class RunFolder:
         m = event.measurement
         tables: list[list[Any]] = [[observable_row(m)], [(m.t, m.energy.mean, m.energy.error)]] if m else [[], []]
         tables.append([dataclasses.astuple(compression) for compression in event.compressions])
+        if event.position.vectors:
+            tables.append([(m.t, *m.exact[:3], *m.exact.expect.values())] if m and m.exact else [])
         lengths = []
-        for name, rows in zip(_TABLES, tables, strict=True):
+        for name, rows in zip(_TABLES, tables, strict=False):
             with (self.path / name).open("ab") as file:
                 if rows:
                     file.write(csv_bytes(rows))
                     file.flush()
                     os.fsync(file.fileno())
                 lengths.append(file.tell())
-        data = _checkpoint.encode(Checkpoint(event.position, tuple(lengths)))
         if m and keep_state:
             (self.path / "states").mkdir(exist_ok=True)
-            write_atomically(self._kept(m.t), data)
-        write_atomically(self._current, data, backup=self._previous)
+            kept = Checkpoint(event.position._replace(vectors=None), tuple(lengths))
+            write_atomically(self._kept(m.t), _checkpoint.encode(kept))
+        write_atomically(
+            self._current, _checkpoint.encode(Checkpoint(event.position, tuple(lengths))), backup=self._previous
+        )
 
     def _kept(self, t: float) -> Path:
         return self.path / "states" / f"t={t!r}.npz"
 
-    def _read(self, path: Path, template: State) -> Checkpoint:
+    def _read(self, path: Path, template: Position) -> Checkpoint:
         checkpoint = _checkpoint.read(path, template)
-        for name, length in zip(_TABLES, checkpoint.lengths, strict=True):
+        for name, length in zip(_TABLES, checkpoint.lengths, strict=False):
             if not (self.path / name).exists() or (self.path / name).stat().st_size < length:
                 raise DamagedFile(f"{self.path / name} is missing or shorter than {path.name} records")
         return checkpoint
 
-    def checkpoint(self, template: State) -> Checkpoint | None:
+    def checkpoint(self, template: Position) -> Checkpoint | None:
         """The newest whole checkpoint, or None if no step was ever saved."""
         problems: list[str] = []
         for path in (self._current, self._previous):
@@ -163,6 +171,11 @@ class RunFolder:
             raise JobError(f"{self.path} has no whole checkpoint: {'; '.join(problems)}")
         return None
 
+    def latest(self, template: Position) -> Checkpoint:
+        if (checkpoint := self.checkpoint(template)) is None:
+            raise JobError(f"{self.path} holds no results yet")
+        return checkpoint
+
     def _rows(self, checkpoint: Checkpoint, name: str) -> list[list[float]]:
         with (self.path / name).open("rb") as file:
             lines = file.read(checkpoint.lengths[_TABLES.index(name)]).splitlines()
@@ -176,28 +189,34 @@ class RunFolder:
 
     def measurements(self, job: Job, checkpoint: Checkpoint) -> list[Measurement]:
         pairs = zip(self._rows(checkpoint, "observables.csv"), self._rows(checkpoint, "energy.csv"), strict=True)
+        exact = self._rows(checkpoint, "exact.csv") if job.table["output"]["exact"] else []
+        comparisons = {
+            t: Comparison(total, integration, optimization, dict(zip(job.observables, means, strict=True)))
+            for t, total, integration, optimization, *means in exact
+        }
         return [
             Measurement(
                 row[0],
                 {name: Estimate(*row[2 * k + 1 : 2 * k + 3]) for k, name in enumerate(job.observables)},
                 Estimate(*energy[1:]),
                 row[-1],
+                comparisons.get(row[0]),
             )
             for row, energy in pairs
         ]
 
-    def kept_position(self, t: float, template: State) -> Position:
+    def kept_position(self, t: float, template: Position) -> Position:
         try:
             return _checkpoint.read(self._kept(t), template).position
         except DamagedFile as error:
             raise JobError(str(error)) from error
 
-    def results(self, job: Job, checkpoint: Checkpoint) -> Run:
+    def results(self, job: Job, checkpoint: Checkpoint, template: Position) -> Run:
         position, measurements = checkpoint.position, self.measurements(job, checkpoint)
         compressions = [
             Compression(t, int(substep), before, after, int(iterations), damping, seconds)
             for t, substep, before, after, iterations, damping, seconds in self._rows(checkpoint, "compressions.csv")
         ]
         kept = measurements if job.table["output"]["keep_states"] else []
-        states = [job.frame.wrap(self.kept_position(m.t, position.state).state) for m in kept]
-        return Run._of(measurements, compressions, job.frame.wrap(position.state), position.t, states)
+        positions = (self.kept_position(m.t, template) for m in kept)
+        return Run._of(measurements, compressions, position, [at.frame.wrap(at.state) for at in positions])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
@@ -12,55 +12,80 @@ from typing import Any
 
 import jax
 
+import productexp
 import vmcfid
 from vmcfid import PauliSum, State
 
-from ._cnn import CNN
-from ._evolve import DEFAULT_MAX_STEP_INFIDELITY, DEFAULT_SCHEME, make_solver, product_scheme
-from ._frame import Frame, product_state
+from ._checkpoint import NotImported
+from ._default_network import Needs
+from ._exact import MAX_EXACT_SITES
+from ._factors import check_taylor
+from ._hamiltonian import Hamiltonian
+from ._job_ansatz import Ansatz, read_ansatz
+from ._job_operators import (
+    MAX_SITES,
+    read_gates,
+    read_hamiltonian,
+    read_lattice,
+    read_named_operators,
+    read_observables,
+)
+from ._job_start import Start, read_start
 from ._job_text import JobError, Section, blamed_on, read_toml
 from ._lattice import Lattice
-from ._solver import Sampler, Solver
-from ._symmetry import check_network, keeps_spin_flip, keeps_translations
+from ._plan import Layer, Plan
+from ._position import Position
+from ._product import uniform_state
+from ._solver import Observable, Solver
+from ._stepper import DEFAULT_MAX_STEP_INFIDELITY, DEFAULT_SCHEME, Fitter, Sampler, Stepper
 
-MAX_SITES = 4096
 MAX_FULL_SUM_SITES = 24
 MAX_SAMPLES = 2**24
-MAX_TERMS = 50_000
-MAX_OBSERVABLES = 2_000
 MAX_STEPS = 10_000_000
-MAX_PARAMETERS = 19_999
+
+_TABLES = ("lattice", "hamiltonian", "initial", "evolution", "gates", "operators", "ansatz", "sampling", "output")
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A checked job. Reading one allocates nothing large and starts no device."""
+    """A checked job. Reading one allocates nothing large, starts no device and imports no user's module."""
 
     table: dict[str, Any]  # the file, with every default filled in
     lattice: Lattice
-    frame: Frame
-    H: PauliSum
-    observables: dict[str, PauliSum]
-    network: CNN
+    H: Hamiltonian
+    layers: tuple[Layer, ...]
+    start: Start
+    operators: dict[str, PauliSum]
+    observables: dict[str, Observable]
+    ansatz: Ansatz
     sampler: Sampler
     observable_sampler: Sampler
 
     @classmethod
-    def read(cls, source: JobSource) -> Job:
-        tables = ("observables", "lattice", "hamiltonian", "initial", "evolution", "ansatz", "sampling", "output")
-        top = Section("", dict(source) if isinstance(source, Mapping) else read_toml(Path(source)), tables)
-        lattice = _lattice(top)
-        H = _hamiltonian(top, lattice)
-        frame = _initial(top, lattice)
-        _evolution(top)
-        network = _ansatz(top, lattice, frame.rotate(H))
-        samplers = _sampling(top, lattice)
-        top.section("output", ("keep_states",), optional=True).flag("keep_states", False)
-        observables = read_observables(top.raw("observables"), lattice)
+    def read(cls, source: JobSource, *, exact: bool = False, is_saved: bool = False) -> Job:
+        """`is_saved` is for the job of a run folder, which must open without the files that its start names."""
+        if isinstance(source, Mapping):
+            table, base = dict(source), Path.cwd()
+        else:
+            table, base = read_toml(Path(source)), Path(source).parent
+        top = Section("", table, ("observables", *_TABLES))
+        lattice = read_lattice(top)
+        H, layers = read_hamiltonian(top, lattice), read_gates(top, lattice)
+        start = read_start(top, lattice, None if is_saved else base)
+        scheme = _evolution(top, H)
+        needs = None
+        if not is_saved:
+            plan = Plan.of(H, scheme, layers, start.frame)
+            needs = Needs(lattice, plan.to_follow(start.operators, always=start.is_fitted), start.vector)
+        ansatz = read_ansatz(top, lattice, needs, start.ansatz, None if is_saved else base)
+        samplers = _sampling(top, lattice, "full" if ansatz.table["kind"] == "vector" else "metropolis")
+        _output(top, lattice, exact)
+        operators = read_named_operators(top, lattice)
+        observables = read_observables(top.raw("observables"), lattice, operators)
         top.keep("observables", list(observables))
-        return cls(top.resolved, lattice, frame, H, observables, network, *samplers)
+        return cls(top.resolved, lattice, H, layers, start, operators, observables, ansatz, *samplers)
 
     @property
     def t_end(self) -> float:
@@ -77,103 +102,64 @@ class Job:
         if self.t_end > after:
             yield self.t_end
 
-    def _key(self, purpose: int) -> jax.Array:
+    def key(self, purpose: int) -> jax.Array:
         return jax.random.fold_in(jax.random.key(self.table["sampling"]["seed"]), purpose)
 
-    def initial_state(self) -> State:
-        """In the frame of the network."""
-        return product_state(self.network, "+x", key=self._key(0))
+    def template(self, *, with_model: bool = True, network: Any = None) -> Position:
+        """What a checkpoint is read into. Its frame and its generator are those that format 1 leaves unsaid."""
+        n_sites, frame = self.lattice.n_sites, self.start.frame
+        state = State(NotImported(self.ansatz.table.get("module", "")), None, n_sites)
+        if with_model:
+            with blamed_on("ansatz"):
+                state = uniform_state(network or self.ansatz.network, n_sites, self.key(0))
+        Z = frame.rotate(self.H.terms[0]).diagonal_part()
+        return Position(state.apply_exponential(Z, 0) if Z.terms else state, frame)
 
     def solver(self) -> Solver:
         evolution = self.table["evolution"]
-        return make_solver(
-            self.frame,
-            self.H,
-            dt=evolution["dt"],
-            scheme=evolution["scheme"],
-            centred=evolution["centred"],
-            max_step_infidelity=evolution["max_step_infidelity"],
-            sampler=self.sampler,
-            observables=self.observables,
-            observable_sampler=self.observable_sampler,
-            optimizer=None,
-            key=self._key(1),
+        fitter = Fitter(self.sampler, self.key(1), None, evolution["max_step_infidelity"])
+        scheme = productexp.scheme(evolution["scheme"])
+        return Solver(
+            Stepper(self.H, scheme, evolution["mode"], evolution["centred"], fitter),
+            evolution.get("dt", math.inf),
+            evolution.get("tolerance"),
+            self.layers,
+            self.observables,
+            self.observable_sampler,
+            self.table["output"]["exact"],
         )
 
 
-def _lattice(top: Section) -> Lattice:
-    section = top.section("lattice", ("shape", "periodic"))
-    shape = section.integers("shape", most=3, high=MAX_SITES)
-    if math.prod(shape) > MAX_SITES:
-        raise JobError(f"lattice.shape gives {math.prod(shape):,} sites; the limit is {MAX_SITES:,}")
-    return Lattice(shape, section.flag("periodic"))
-
-
-def _hamiltonian(top: Section, lattice: Lattice) -> PauliSum:
-    section = top.section("hamiltonian", None)
-    if not section.table:
-        raise JobError("hamiltonian has no terms")
-    count = 0
-    for term, value in section.table.items():
-        if isinstance(value, dict):
-            raise JobError(f"{section.field(term)}: coefficients that depend on time are not supported")
-        section.number(term, positive=False)
-        with blamed_on(section.field(term)):
-            count += len(lattice._strings(term))
-        if count > MAX_TERMS:
-            raise JobError(f"hamiltonian has more Pauli strings than the limit of {MAX_TERMS:,}")
-    with blamed_on("hamiltonian"):
-        return lattice.operator(section.resolved)
-
-
-def _initial(top: Section, lattice: Lattice) -> Frame:
-    section = top.section("initial", ("state",))
-    with blamed_on("initial.state"):
-        frame = Frame.along(section.raw("state"), lattice.n_sites)
-    section.keep("state", frame.axes[0] if len(set(frame.axes)) == 1 else list(frame.axes))
-    return frame
-
-
-def _evolution(top: Section) -> None:
-    section = top.section("evolution", ("t_end", "dt", "output_every", "scheme", "centred", "max_step_infidelity"))
-    t_end, dt = section.number("t_end"), section.number("dt")
-    shortest = min(dt, section.number("output_every", dt))
-    if t_end > MAX_STEPS * shortest:
-        field = "dt" if shortest == dt else "output_every"
+def _evolution(top: Section, H: Hamiltonian) -> productexp.Scheme:
+    keys = ("t_end", "dt", "tolerance", "output_every", "scheme", "mode", "centred", "max_step_infidelity")
+    section = top.section("evolution", keys)
+    t_end = section.number("t_end")
+    if "tolerance" in section.table:
+        section.number("tolerance")
+    if "tolerance" in section.table and "dt" not in section.table:
+        dt, every = math.inf, section.number("output_every")
+    else:
+        dt = section.number("dt")
+        every = section.number("output_every", dt)
+    if t_end > MAX_STEPS * min(dt, every):
+        field = "dt" if dt <= every else "output_every"
         raise JobError(f"evolution.t_end over evolution.{field} is above the limit of {MAX_STEPS:,} steps")
     with blamed_on("evolution.scheme"):
-        section.keep("scheme", product_scheme(section.raw("scheme", DEFAULT_SCHEME)).name)
+        scheme = productexp.scheme(section.raw("scheme", DEFAULT_SCHEME))
+        check_taylor(scheme, H.at(0.0))
+    section.keep("scheme", scheme.name)
+    section.choice("mode", ("real", "imaginary"), "real")
     section.flag("centred", True)
     if section.number("max_step_infidelity", DEFAULT_MAX_STEP_INFIDELITY) > 1:
         raise section.refuse("max_step_infidelity", "at most 1")
+    return scheme
 
 
-def _ansatz(top: Section, lattice: Lattice, rotated: PauliSum) -> CNN:
-    keys = ("kind", "channels", "kernel", "translation_invariant", "flip_symmetric")
-    section = top.section("ansatz", keys, optional=True)
-    section.choice("kind", ("cnn",), "cnn")
-    network = CNN(
-        lattice,
-        tuple(section.integers("channels", [5, 4, 3], most=16, high=1024)),
-        section.integer("kernel", 3, high=MAX_SITES),
-        section.flag("translation_invariant", lattice.periodic and keeps_translations([rotated], lattice)),
-        section.flag("flip_symmetric", keeps_spin_flip([rotated])),
-    )
-    with blamed_on("ansatz"):
-        check_network(network, rotated)
-    if network.n_parameters > MAX_PARAMETERS:
-        raise JobError(
-            f"ansatz.channels and ansatz.kernel give {network.n_parameters:,} parameters; "
-            f"the limit is {MAX_PARAMETERS:,}"
-        )
-    return network
-
-
-def _sampling(top: Section, lattice: Lattice) -> tuple[Sampler, Sampler]:
+def _sampling(top: Section, lattice: Lattice, method: str) -> tuple[Sampler, Sampler]:
     keys = ("method", "samples", "observable_samples", "sweep_size", "mixed_precision", "seed")
     section = top.section("sampling", keys, optional=True)
     section.integer("seed", 0, low=0, high=2**63 - 1)
-    if section.choice("method", ("metropolis", "full"), "metropolis") == "full":
+    if section.choice("method", ("metropolis", "full"), method) == "full":
         if lattice.n_sites > MAX_FULL_SUM_SITES:
             raise JobError(f'sampling.method = "full" takes {MAX_FULL_SUM_SITES} sites at most, not {lattice.n_sites}')
         return vmcfid.FullSum(), vmcfid.FullSum()
@@ -188,15 +174,8 @@ def _sampling(top: Section, lattice: Lattice) -> tuple[Sampler, Sampler]:
     )
 
 
-def read_observables(names: Any, lattice: Lattice) -> dict[str, PauliSum]:
-    if isinstance(names, str) or not isinstance(names, Sequence) or not all(isinstance(n, str) for n in names):
-        raise JobError(f'observables must be a list such as ["X", "ZZ", "Z0 Z5"], got {str(names)[:80]}')
-    if not 0 < len(names) <= MAX_OBSERVABLES:
-        raise JobError(f"observables must have 1 to {MAX_OBSERVABLES:,} entries, got {len(names):,}")
-    observables: dict[str, PauliSum] = {}
-    for name in (" ".join(name.upper().split()) for name in names):
-        if name in observables:
-            raise JobError(f"observables lists {name!r} twice")
-        with blamed_on("observables"):
-            observables[name] = lattice.average(name)
-    return observables
+def _output(top: Section, lattice: Lattice, exact: bool) -> None:
+    section = top.section("output", ("keep_states", "exact"), optional=True)
+    section.flag("keep_states", False)
+    if section.keep("exact", section.flag("exact", False) or exact) and lattice.n_sites > MAX_EXACT_SITES:
+        raise JobError(f"--exact, or output.exact, takes {MAX_EXACT_SITES} sites at most, not {lattice.n_sites}")

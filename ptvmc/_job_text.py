@@ -5,9 +5,10 @@ from __future__ import annotations
 import codecs
 import difflib
 import math
+import os
 import reprlib
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _REQUIRED: Any = object()
+_Spelling = Callable[[str], str]
 
 
 class JobError(ValueError):
@@ -31,7 +33,7 @@ def _decode(data: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:200]:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    # Keys and values are ASCII, so the bytes of a legacy code page can only stand in comments.
+    # All but paths is ASCII, so the bytes of a legacy code page are most likely in a comment.
     text = data.decode(encoding or "utf-8", errors="replace")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a\0")
 
@@ -67,8 +69,8 @@ def blamed_on(field: str) -> Iterator[None]:
 class Section:
     """One table of a job. It hands out checked values, and remembers them with their defaults."""
 
-    def __init__(self, name: str, table: Any, keys: Sequence[str] | None) -> None:
-        """With `keys` None, any key is allowed."""
+    def __init__(self, name: str, table: Any, keys: Sequence[str] | None, spell: _Spelling = str.upper) -> None:
+        """With `keys` None, any key is allowed, and `spell` sets its letter case."""
         self.name = name
         self.resolved: dict[str, Any] = {}
         if not isinstance(table, dict):
@@ -76,7 +78,7 @@ class Section:
         self.table: dict[str, Any] = {}
         for typed, value in table.items():
             words = str(typed).split()
-            key = " ".join(words).upper() if keys is None else "_".join(words).lower().replace("-", "_")
+            key = spell(" ".join(words)) if keys is None else "_".join(words).lower().replace("-", "_")
             if key in self.table:
                 raise JobError(f"{self.field(key)} is given twice")
             if keys is not None and key not in keys:
@@ -98,8 +100,10 @@ class Section:
         self.resolved[key] = value
         return value
 
-    def section(self, key: str, keys: Sequence[str] | None, *, optional: bool = False) -> Section:
-        section = Section(self.field(key), self.raw(key, {} if optional else _REQUIRED), keys)
+    def section(
+        self, key: str, keys: Sequence[str] | None, *, optional: bool = False, spell: _Spelling = str.upper
+    ) -> Section:
+        section = Section(self.field(key), self.raw(key, {} if optional else _REQUIRED), keys, spell)
         self.keep(key, section.resolved)
         return section
 
@@ -122,6 +126,19 @@ class Section:
         if not (0 < len(values) <= most and all(is_number(v) and v == int(v) and 0 < v <= high for v in values)):
             raise self.refuse(key, f"a list of 1 to {most} integers from 1 to {high:,}")
         return self.keep(key, [int(v) for v in values])
+
+    def numbers(self, key: str) -> list[float]:
+        """A list, for which a single number may stand."""
+        values = value if isinstance(value := self.raw(key), list) else [value]
+        if not (values and all(map(is_number, values))):
+            raise self.refuse(key, "a list of real numbers")
+        return self.keep(key, [float(v) for v in values])
+
+    def text(self, key: str) -> str:
+        value = os.fspath(value) if isinstance(value := self.raw(key), os.PathLike) else value
+        if not (isinstance(value, str) and value.strip() and value.isprintable()):
+            raise self.refuse(key, "text in quotes")
+        return self.keep(key, value.strip())
 
     def flag(self, key: str, default: Any = _REQUIRED) -> bool:
         value = self.raw(key, default)

@@ -18,7 +18,7 @@ _MOST_PANELS = 6
 
 
 def plot(runs: Run | Mapping[str, Run], path: str | os.PathLike[str] | None = None) -> Figure:
-    """The observables with their error bars, above the step infidelities.
+    """The observables with their error bars, above the infidelities.
 
     Args:
         runs: One run, or several by their labels.
@@ -40,14 +40,24 @@ def plot(runs: Run | Mapping[str, Run], path: str | os.PathLike[str] | None = No
                 series = run.expect[name]
                 style, text = (f"{colour}.-", label) if len(group) == 1 else (".-", f"{label} {name}".strip())
                 axes.errorbar(run.times, series.mean, series.error, fmt=style, lw=1, capsize=2, label=text)
-        steps = [(c.t, c.infidelity_after) for c in run.compressions if c.infidelity_after > 0]
+                if run.exact and name in run.exact.expect:
+                    axes.plot(
+                        run.times, run.exact.expect[name], "k:", label="exact" * (number == 0 and len(group) == 1)
+                    )
+        steps = [(c.t, c.infidelity_after) for c in run.compressions if c.infidelity_after > 0 <= c.substep]
         built_up = run.infidelity_estimate > 0
         if steps:
             first = number == 0
             lower.semilogy(*zip(*steps, strict=True), f"{colour}.", ms=4, label="each compression" * first)
             lower.semilogy(run.times[built_up], run.infidelity_estimate[built_up], colour, label="built up" * first)
+        for name, style in (("total", "+"), ("integration", "-."), ("optimization", "--")) if run.exact else ():
+            values = getattr(run.exact, name)
+            shown = values > 1e-20  # below that is rounding
+            lower.plot(
+                run.times[shown], values[shown], style, color=colour if label else "k", label=name * (number == 0)
+            )
 
-    lower.set(xlabel="t", ylabel="infidelity")
+    lower.set(xlabel="t", ylabel="infidelity", yscale="log")
     for axes in (*upper[:1], lower):
         if 0 < len(axes.get_legend_handles_labels()[1]) <= 24:
             axes.legend(frameon=False, fontsize="small")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -14,15 +15,15 @@ from jax.experimental import multihost_utils
 
 import vmcfid
 
-from ._checkpoint import Checkpoint
 from ._cost import check_memory
 from ._folder import LOCK, RunFolder
-from ._job import MAX_SAMPLES, Job, JobSource, read_observables
-from ._job_text import JobError
-from ._plot import plot
-from ._results import AccuracyError, Run
+from ._job import MAX_SAMPLES, Job, JobSource
+from ._job_operators import read_observables
+from ._job_text import JobError, blamed_on
+from ._position import Position
+from ._results import AccuracyError, Event, Run
 from ._solver import Solver
-from ._watch import warn_once, with_progress
+from ._watch import Callback, warn_once, with_callback, with_progress
 
 Folder = str | os.PathLike[str]
 
@@ -58,102 +59,119 @@ def _claimed(folder: RunFolder, job: Job) -> Iterator[None]:
         yield
 
 
-def _template(job: Job, solver: Solver) -> vmcfid.State:
-    return solver.with_diagonal(job.initial_state())
-
-
-def _latest(folder: RunFolder, template: vmcfid.State) -> Checkpoint:
-    checkpoint = folder.checkpoint(template)
-    if checkpoint is None:
-        raise JobError(f"{folder.path} holds no results yet")
-    return checkpoint
-
-
-def run_job(job: JobSource, out: Folder, *, progress: bool = False) -> Run:
+def run_job(
+    job: JobSource, out: Folder, *, exact: bool = False, callback: Callback | None = None, progress: bool = False
+) -> Run:
     """Run a job file, or a mapping with the same keys, and save every step in the folder `out`.
 
     If `out` holds an earlier part of the same job, the run goes on from there. A larger `t_end` extends it.
+    `exact`, `callback` and `progress` are as for `evolve`.
 
     Raises:
         JobError: The job is bad, or `out` holds something else. Nothing has been changed.
         AccuracyError: A compression failed. The results up to then are in `out`, and in its `run`.
         OSError: The folder could not be written. Its last checkpoint is whole.
     """
-    checked, folder = Job.read(job), RunFolder(out)
+    return run_checked(Job.read(job, exact=exact), RunFolder(out), callback, progress)
+
+
+def run_checked(job: Job, folder: RunFolder, callback: Callback | None, progress: bool) -> Run:
     if jax.default_backend() == "cpu":
-        check_memory(checked, jax.local_device_count())
+        check_memory(job, jax.local_device_count())
+    template = job.template()
     with ExitStack() as stack:
         with _in_step():
             if _is_writer():
-                stack.enter_context(_claimed(folder, checked))
-        solver = checked.solver()
-        template = _template(checked, solver)
+                stack.enter_context(_claimed(folder, job))
         try:
-            _go_on(checked, solver, folder, template, progress)
+            _go_on(job, folder, template, callback, progress)
         except (AccuracyError, KeyboardInterrupt) as error:
             if folder.checkpoint(template) is not None:
-                run = _finish(checked, folder, template)
+                run = _finish(job, folder, template)
                 if isinstance(error, AccuracyError):
                     error.run = run
             raise
-        return _finish(checked, folder, template)
+        return _finish(job, folder, template)
 
 
-def _go_on(job: Job, solver: Solver, folder: RunFolder, template: vmcfid.State, progress: bool) -> None:
-    keep_state = job.table["output"]["keep_states"]
+def _first_event(job: Job, solver: Solver) -> Event:
+    with blamed_on("ansatz"):
+        built = job.start.build(job, solver.stepper.fitter)
+        position = solver.prepared(built.position)
+    return solver.start(built._replace(position=position))
+
+
+def _go_on(job: Job, folder: RunFolder, template: Position, callback: Callback | None, progress: bool) -> None:
+    solver, keep_state = job.solver(), job.table["output"]["keep_states"]
     with _in_step():
         checkpoint = folder.checkpoint(template)
-    first = solver.start(template, 0.0) if checkpoint is None else None
+    first = [_first_event(job, solver)] if checkpoint is None else []
     with _in_step():
         if _is_writer():
             folder.open(job, checkpoint)
-            if first is not None:
-                folder.append(first, keep_state=keep_state)
+            for event in first:
+                folder.append(event, keep_state=keep_state)
     with _in_step():
-        checkpoint = checkpoint or _latest(folder, template)
+        checkpoint = checkpoint or folder.latest(template)
         position, first_energy = checkpoint.position, folder.measurements(job, checkpoint)[0].energy
 
-    events = warn_once(solver.advance(position, job.outputs(position.t)), first_energy, job.H)
+    events: Iterator[Event] = itertools.chain(first, solver.advance(position, job.outputs(position.t)))
+    is_conserved = job.H.is_constant and not any(0 < layer.t <= position.t for layer in job.layers)
+    events = with_callback(warn_once(events, solver.stepper, first_energy if is_conserved else None), callback)
     for event in with_progress(events, 0.0, position.t, job.t_end, progress and _is_writer()):
         with _in_step():
-            if _is_writer():
+            if _is_writer() and event.position.t > position.t:
                 folder.append(event, keep_state=keep_state)
 
 
-def _finish(job: Job, folder: RunFolder, template: vmcfid.State) -> Run:
-    run = folder.results(job, _latest(folder, template))
+def _finish(job: Job, folder: RunFolder, template: Position) -> Run:
+    run = folder.results(job, folder.latest(template), template)
     if _is_writer():
-        plot(run, folder.path / "run.png")
+        run.plot(folder.path / "run.png")
     return run
 
 
-def load(folder: Folder) -> Run:
-    """The results in a run folder, finished or not. Reading one never runs code from it."""
+def load(folder: Folder, *, import_module: bool = False) -> Run:
+    """The results in a run folder, finished or not. Reading one never runs code from it.
+
+    If the job names a module of the user's, the states have their parameters but give no amplitudes, unless
+    `import_module` allows the import, and so runs that module's code.
+    """
     files = RunFolder(folder)
     job = files.job()
-    return files.results(job, _latest(files, _template(job, job.solver())))
+    template = job.template(with_model=import_module or job.ansatz.table["kind"] != "module")
+    return files.results(job, files.latest(template), template)
 
 
-def measure(folder: Folder, observables: Sequence[str], *, samples: int | None = None) -> Run:
+def measure(
+    folder: Folder, observables: Sequence[str], *, samples: int | None = None, import_module: bool = False
+) -> Run:
     """Measure the states that a job kept. Returns its results with `expect` and `energy` measured anew.
 
     Args:
         folder: The folder of a job with `keep_states = true`.
         observables: Names as in a job file, such as "Z", "XX" or "Z0 Z5".
         samples: By default the job's `observable_samples`.
+        import_module: As for `load`.
     """
     files = RunFolder(folder)
-    job = files.job()
+    job = saved = files.job()
     if not job.table["output"]["keep_states"]:
         raise JobError(f"{files.path} has no states to measure: its job needs keep_states = true under [output]")
-    job = dataclasses.replace(job, observables=read_observables(observables, job.lattice))
+    if job.ansatz.table["kind"] == "module" and not import_module:
+        raise JobError(
+            f"the network of {files.path} is the module {job.ansatz.table['module']}, and importing it would run its "
+            "code. If you trust it, pass --import-module"
+        )
+    job = dataclasses.replace(job, observables=read_observables(observables, job.lattice, job.operators))
     if samples is not None:
         if not 16 <= samples <= MAX_SAMPLES:
             raise JobError(f"samples must be from 16 to {MAX_SAMPLES:,}, got {samples}")
         sampler = job.observable_sampler
         sampler = sampler if isinstance(sampler, vmcfid.Metropolis) else vmcfid.Metropolis()
         job = dataclasses.replace(job, observable_sampler=dataclasses.replace(sampler, n_samples=samples))
-    run, solver = load(folder), job.solver()
-    template = _template(job, solver)
+    template, solver = job.template(), job.solver()
+    checkpoint = files.latest(template)
+    run = files.results(saved, checkpoint, template)
     measurements = [solver.measure(files.kept_position(t, template)) for t in run.times.tolist()]
-    return Run._of(measurements, run.compressions, run.state, run.state_time, run.states)
+    return Run._of(measurements, run.compressions, checkpoint.position, run.states)

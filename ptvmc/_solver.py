@@ -1,141 +1,117 @@
-"""The time step of p-tVMC, and the loop over steps. Everything here is in the frame of the network."""
+"""The loop over steps, gates and measurements."""
 
 from __future__ import annotations
 
+import bisect
 import math
-import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
-import jax
+import numpy as np
 
-import productexp
 import vmcfid
-from vmcfid import PauliSum, State
+from vmcfid import Connected, PauliSum
 
-from ._results import AccuracyError, Compression, Measurement
+from . import _exact
+from ._adaptive import Adaptive, next_time
+from ._factors import Diagonal
+from ._frame import Frame
+from ._plan import Layer, Plan
+from ._position import MEASURE, Position
+from ._results import AccuracyError, Event, Measurement
+from ._stepper import Sampler, Stepper, with_diagonals
+from ._symmetry import check_model
 
-Sampler = vmcfid.Metropolis | vmcfid.ExactSampling | vmcfid.FullSum
+Observable = PauliSum | Connected | None
+"""None stands for H(t)."""
 
 _ENERGY = " energy"  # no job can give an observable this name
-_STEP, _CENTRE, _MEASURE = range(3)
 
 
-class Position(NamedTuple):
-    """All that the next step needs."""
-
-    state: State
-    t: float
-    steps: int = 0
-    angle: float = 0.0  # Σ arcsin √I over the compressions so far
-    warm_start: vmcfid.WarmStart | None = None
-
-    @property
-    def infidelity_estimate(self) -> float:
-        return math.sin(min(self.angle, math.pi / 2)) ** 2
-
-
-class Event(NamedTuple):
-    """A finished step, with its measurement if it ends on an output time."""
-
-    position: Position
-    compressions: list[Compression]
-    measurement: Measurement | None
+def same_time(first: float, second: float) -> bool:
+    """Up to rounding, as between 0.3 and the fourth of `linspace(0, 1, 11)`."""
+    return math.isclose(first, second, rel_tol=1e-13, abs_tol=1e-15)
 
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    H: PauliSum
-    scheme: productexp.Scheme
+    stepper: Stepper
     dt: float
-    centred: bool
-    sampler: Sampler
-    optimizer: vmcfid.Optimizer
-    max_step_infidelity: float
-    observables: dict[str, PauliSum]
+    tolerance: float | None
+    layers: tuple[Layer, ...]
+    observables: dict[str, Observable]
     observable_sampler: Sampler
-    key: jax.Array
+    exact: bool
+    _rotated: dict[Frame, dict[str, Observable]] = field(default_factory=dict)
 
-    def _key(self, position: Position, purpose: int) -> jax.Array:
-        # Keys follow from the number of the step, so a restart repeats an unbroken run.
-        return jax.random.fold_in(jax.random.fold_in(self.key, position.steps), purpose)
+    def prepared(self, position: Position) -> Position:
+        """Check the model, and give the state every generator that it will need, so that nothing compiles twice."""
+        stepper = self.stepper
+        plan = Plan.of(stepper.H, stepper.scheme, self.layers, position.frame, position.t)
+        check_model(position.state, plan.to_follow(position.state.generators), needs_phases=stepper.mode == "real")
+        state = with_diagonals(position.state, (Diagonal(generator, 0) for generator in plan.diagonal))
+        vectors = _exact.first_vectors(position) if self.exact else None
+        return position._replace(state=state, vectors=vectors, intended=None)
 
-    def with_diagonal(self, state: State, duration: complex = 0) -> State:
-        """exp(−i Z duration)|ψ⟩. A duration of zero gives the state the structure that it keeps from then on."""
-        Z = self.H.diagonal_part()
-        return state.apply_exponential(Z, -1j * duration) if Z.terms else state
-
-    def start(self, state: State, t: float) -> Event:
-        position = Position(self.with_diagonal(state), t)
-        return Event(position, [], self.measure(position))
-
-    def step(self, position: Position, t: float) -> tuple[Position, list[Compression]]:
-        """ψ ← (1 − i b X dt)⁻¹ (1 − i a X dt) exp(−i α Z dt) ψ for each stage, from `position` to time t."""
-        state, angle, warm_start = position.state, position.angle, position.warm_start
-        dt, key = t - position.t, self._key(position, _STEP)
-        X = self.H.off_diagonal_part() if self.scheme.is_split else self.H
-        if X.terms and self.centred:
-            X -= self._centre(X, position, dt)
-
-        compressions = []
-        for substep, (alpha, a, b) in enumerate(self.scheme.stages()):
-            state = self.with_diagonal(state, alpha * dt)
-            if not (X.terms and (a or b)):
-                continue
-            began = time.perf_counter()
-            fit = vmcfid.compress(
-                state,
-                state,
-                U=1 - 1j * a * dt * X,
-                V=1 - 1j * b * dt * X if b else None,
-                sampler=self.sampler,
-                key=jax.random.fold_in(key, substep),
-                optimizer=self.optimizer,
-                max_infidelity=self.max_step_infidelity,
-                warm_start=warm_start,
-            )
-            if not fit.converged:
-                raise AccuracyError(f"substep {substep} of the step to t = {t:g} failed: {fit.message}")
-            state, warm_start = fit.state, fit.warm_start
-            angle += math.asin(math.sqrt(fit.infidelity.mean))
-            compressions.append(_record(fit, t, substep, time.perf_counter() - began))
-        return Position(state, t, position.steps + 1, angle, warm_start), compressions
-
-    def _centre(self, X: PauliSum, position: Position, dt: float) -> float:
-        """⟨X⟩ halfway through the step. Only Z changes it, and by an amount that grows with the system."""
-        state = self.with_diagonal(position.state, dt / 2) if self.scheme.is_split else position.state
-        # Any constant may be taken from the generator, so a few samples are enough.
-        key, sampler, warm_start = self._key(position, _CENTRE), self.sampler.for_checks(), position.warm_start
-        if isinstance(sampler, vmcfid.Metropolis) and warm_start is not None:
-            sampler = replace(sampler, burn_in=0)
-        return vmcfid.expect(state, {"X": X}, sampler=sampler, key=key, warm_start=warm_start)["X"].mean
-
-    def measure(self, position: Position) -> Measurement:
-        values = vmcfid.expect(
-            position.state,
-            {**self.observables, _ENERGY: self.H},
-            sampler=self.observable_sampler,
-            key=self._key(position, _MEASURE),
-            warm_start=position.warm_start,
-        )
-        energy = values.pop(_ENERGY)
-        return Measurement(position.t, values, energy, position.infidelity_estimate)
+    def start(self, event: Event) -> Event:
+        """The first gates and the first measurement, for a position that is prepared."""
+        return self._arrive(event, is_output=True)
 
     def advance(self, position: Position, outputs: Iterable[float]) -> Iterator[Event]:
-        """Step through the output times that lie ahead, hitting each exactly."""
+        """Step through the output times that lie ahead, hitting each exactly, and each break point and gate too."""
         for output in outputs:
             while position.t < output:
-                (count,) = productexp.step_counts([position.t, output], self.dt)
-                t = output if count == 1 else position.t + (output - position.t) / count
-                try:
-                    position, compressions = self.step(position, t)
-                    measurement = self.measure(position) if count == 1 else None
-                except FloatingPointError as error:
-                    raise AccuracyError(f"the step to t = {t:g} failed: {error}. Try a smaller dt") from error
-                yield Event(position, compressions, measurement)
+                stop = self._next_stop(position.t, output)
+                if self.tolerance is None:
+                    event = Event(*self.stepper.step(position, next_time(position.t, stop, self.dt)))
+                else:
+                    event = Adaptive(self.stepper, self.tolerance, self.dt).step(position, stop)
+                event = event._replace(is_steady=self._is_steady(position.t, event.position.t))
+                if event.position.t == stop:
+                    event = self._arrive(event, is_output=stop == output)
+                position = event.position
+                yield event
 
+    @cached_property
+    def _stops(self) -> list[float]:
+        return sorted({*self.stepper.H.breakpoints, *(layer.t for layer in self.layers)})
 
-def _record(fit: vmcfid.Fit, t: float, substep: int, seconds: float) -> Compression:
-    damping = fit.history[-1].damping if fit.history else fit.warm_start.damping
-    return Compression(t, substep, fit.initial_infidelity, fit.infidelity.mean, len(fit.history), damping, seconds)
+    def _next_stop(self, t: float, output: float) -> float:
+        ahead = (self._stops[k] for k in range(bisect.bisect(self._stops, t), len(self._stops)))
+        stop = next((stop for stop in ahead if not same_time(stop, t)), output)
+        return output if stop > output or same_time(stop, output) else stop
+
+    def _is_steady(self, start: float, end: float) -> bool:
+        first, *others = (self.stepper.H.weights(float(t)) for t in np.linspace(start, end, 4))
+        return all(weights == first for weights in others)
+
+    def _arrive(self, event: Event, *, is_output: bool) -> Event:
+        """Apply the gates of this time, and then measure."""
+        t, moved = event.position.t, (event.position, event.compressions)
+        gates = [gate for layer in self.layers if same_time(layer.t, t) for gate in layer.gates]
+        try:
+            position, compressions = self.stepper.fitter.apply_gates(moved, gates) if gates else moved
+            measurement = self.measure(position) if is_output else None
+        except FloatingPointError as error:
+            raise AccuracyError(f"the state at t = {t:g} is lost: {error}") from error
+        return Event(position, compressions, measurement, event.is_steady and not gates, event.noise_floor)
+
+    def measure(self, position: Position) -> Measurement:
+        frame = position.frame
+        if frame not in self._rotated:
+            self._rotated.clear()
+            self._rotated[frame] = {name: o and frame.rotate(o) for name, o in self.observables.items()}
+        H = self.stepper.hamiltonian(frame).at(position.t)
+        observables: dict[str, Any] = {name: o or H for name, o in self._rotated[frame].items()}
+        values = vmcfid.expect(
+            position.state,
+            {**{name: observables[name] for name, o in self.observables.items() if o}, _ENERGY: H},
+            sampler=self.observable_sampler,
+            key=position.key(self.stepper.fitter.key, MEASURE),
+            warm_start=position.warm_start,
+        )
+        expect = {name: values[name if o else _ENERGY] for name, o in self.observables.items()}
+        exact = _exact.compare(position.state, position.vectors, observables) if position.vectors else None
+        return Measurement(position.t, expect, values[_ENERGY], position.infidelity_estimate, exact)

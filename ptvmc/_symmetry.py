@@ -1,53 +1,89 @@
-"""Whether the operators of a run keep the symmetries that a network is built with."""
+"""Whether a model can follow the operators of a run. One with too much symmetry gives a smooth and wrong curve."""
+
+from __future__ import annotations
 
 import cmath
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from vmcfid import PauliSum, State
 
-from ._cnn import CNN, CNNModel
 from ._frame import factors
-from ._lattice import Lattice
+from ._network import Network, NetworkModel, Symmetry
+from ._results import AccuracyWarning
 
 
-def keeps_spin_flip(operators: Iterable[PauliSum]) -> bool:
-    """Whether all commute with the flip of every spin."""
-    return all(
-        value == 0 or sum(letter != "X" for letter, _ in factors(string)) % 2 == 0
-        for operator in operators
-        for string, value in operator.terms.items()
-    )
-
-
-def keeps_translations(operators: Iterable[PauliSum], lattice: Lattice) -> bool:
+def keeps(symmetry: Symmetry, operators: Iterable[PauliSum], vector: np.ndarray | None = None) -> bool:
+    """Whether all operators commute with it, and it leaves the vector as it is."""
     for operator in operators:
         terms = {frozenset(factors(string)): value for string, value in operator.terms.items()}
-        for image in lattice._translations():
-            for string, value in terms.items():
-                moved = frozenset((letter, image[site]) for letter, site in string)
-                if not cmath.isclose(terms.get(moved, 0), value, rel_tol=1e-12):
-                    return False
-    return True
+        for string, value in terms.items():
+            moved = frozenset((letter, symmetry.image[site]) for letter, site in string)
+            sign = symmetry.sign ** sum(letter != "X" for letter, _ in string)
+            if not cmath.isclose(terms.get(moved, 0), sign * value, rel_tol=1e-12):
+                return False
+    if vector is None:
+        return True
+    moved_vector = vector.reshape((2,) * len(symmetry.image)).transpose(symmetry.image).ravel()[:: symmetry.sign]
+    return bool(np.linalg.norm(moved_vector - vector) < 1e-6 * np.linalg.norm(vector))
 
 
-def check_symmetries(state: State, H: PauliSum) -> None:
-    if isinstance(state.model, CNNModel):
-        check_network(state.model.network, H, state.generators)
-
-
-def check_network(network: CNN, H: PauliSum, applied: Iterable[PauliSum] = ()) -> None:
-    """Refuse a network that cannot follow H, as its curve would be smooth and wrong. All in one frame."""
-    if not any(H.off_diagonal_part().terms.values()):  # then the diagonal factor does all the work
-        return
-    operators = (H, *applied)
-    broken = {}
-    if network.flip_symmetric and not keeps_spin_flip(operators):
-        broken["flip_symmetric"] = "the flip of all spins"
-    shares_sites = network.translation_invariant and network.lattice.periodic
-    if shares_sites and not keeps_translations(operators, network.lattice):
-        broken["translation_invariant"] = "translations"
+def check_network(network: Network, operators: Sequence[PauliSum], vector: np.ndarray | None = None) -> None:
+    broken = {s.option: s.name for s in network._symmetries() if not keeps(s, operators, vector)}
     if broken:
         raise ValueError(
-            f"the network is symmetric under {' and '.join(broken.values())}, but the Hamiltonian or the start "
-            f"breaks that symmetry: set {' and '.join(broken)} to false in the CNN"
+            f"the network is symmetric under {' and '.join(broken.values())}, but the Hamiltonian, the start, a gate "
+            f"or a Trotter factor breaks that symmetry: set {' and '.join(broken)} to false in the "
+            f"{type(network).__name__}, or take the default network"
         )
+
+
+def check_model(state: State, operators: Sequence[PauliSum], *, needs_phases: bool) -> None:
+    """Refuse a built-in network that cannot follow the operators, and warn of another model that seems not to."""
+    if isinstance(state.model, NetworkModel):
+        return check_network(state.model.network, operators)
+    if not operators:
+        return None
+    model, x = state.model, jax.ShapeDtypeStruct((2, state.n_sites), jnp.int8)
+    output = jax.eval_shape(lambda p, x: model.log_amplitude(model.prepare(p, jnp.float64), x), state.parameters, x)
+    if needs_phases and not jnp.issubdtype(output.dtype, jnp.complexfloating):
+        raise ValueError(f"{model!r} returns real log-amplitudes, which have no phase: dynamics needs complex ones")
+    if names := _probed(state, [s for s in _usual_symmetries(state.n_sites) if not keeps(s, operators)]):
+        warnings.warn(
+            f"{model!r} is symmetric under {' and '.join(names)}, but the Hamiltonian, the start or a gate breaks "
+            "that symmetry. The curves will be wrong: use a network without it",
+            AccuracyWarning,
+            stacklevel=5,
+        )
+    return None
+
+
+def _usual_symmetries(n_sites: int) -> list[Symmetry]:
+    """Whatever the lattice, a translation is a cyclic shift within equal blocks of sites."""
+    sites, divisors = np.arange(n_sites), [d for d in range(1, n_sites + 1) if n_sites % d == 0]
+    shifts = [(block, by) for block in divisors for by in divisors if by < block and block % by == 0]
+    return [
+        Symmetry.flip(n_sites),
+        Symmetry("reflection", tuple(sites[::-1].tolist())),
+        *(Symmetry("translations", tuple(np.roll(sites.reshape(-1, b), by, 1).ravel().tolist())) for b, by in shifts),
+    ]
+
+
+def _probed(state: State, candidates: Sequence[Symmetry]) -> list[str]:
+    """The names of those that the model has at other parameters too: a start may have any by chance."""
+    if not candidates:
+        return []
+    rng = np.random.default_rng(0)
+    moved = jax.tree.map(lambda leaf: leaf + 0.05 * rng.normal(size=np.shape(leaf)), state.parameters)
+    bare, x = State(state.model, moved, state.n_sites), rng.choice([1, -1], (16, state.n_sites))
+    own = np.asarray(bare.log_amplitude(x))
+    names = []
+    with np.errstate(all="ignore"):  # an overflow shows no symmetry
+        for symmetry in candidates:
+            change = np.abs(np.expm1(np.asarray(bare.log_amplitude(symmetry.sign * x[:, symmetry.image])) - own))
+            names += [symmetry.name] if change.max() < 1e-4 * min(np.std(own), 1.0) else []
+    return list(dict.fromkeys(names))

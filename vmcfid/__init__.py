@@ -6,6 +6,7 @@ Importing this package turns on 64-bit JAX.
 import jax
 
 from ._compress import Fit, compress
+from ._correlation import Connected
 from ._damping import LevenbergMarquardt, PIControl
 from ._estimate import Estimate, SamplingWarning
 from ._expect import expect
@@ -25,6 +26,7 @@ jax.config.update("jax_enable_x64", True)
 __all__ = [
     "LBFGS",
     "Batch",
+    "Connected",
     "Estimate",
     "ExactSampling",
     "Fit",

@@ -24,6 +24,11 @@ def check_positive(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be a positive number, got {value!r}")
 
 
+def check_choice(name: str, value: Any, known: tuple[str, ...]) -> None:
+    if value not in known:
+        raise ValueError(f"{name} must be one of {', '.join(known)}, got {value!r}")
+
+
 def check_dense(n_sites: int, what: str) -> None:
     if n_sites > MAX_DENSE_SITES:
         raise ValueError(f"{what} needs all 2^{n_sites} configurations; the limit is {MAX_DENSE_SITES} sites")

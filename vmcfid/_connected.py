@@ -47,6 +47,11 @@ def local_values(table: Table, x: jax.Array, logs: jax.Array) -> jax.Array:
     return table.contract(x, jnp.exp(1j * log_ratio.imag) / jnp.cosh(log_ratio.real)).real
 
 
+def plain_local_values(table: Table, x: jax.Array, logs: jax.Array) -> jax.Array:
+    """The usual estimators Σ ⟨x|O|x′⟩ ψ(x′)/ψ(x), which have no noise in an eigenstate of O."""
+    return table.contract(x, jnp.exp(jnp.where(logs[0].real == -jnp.inf, -jnp.inf, logs - logs[0]))).real
+
+
 @dataclass(frozen=True)
 class Transformed(Model):
     """O|ψ⟩ as a model of its own. Its parameters are ψ and the table of O."""

@@ -10,10 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._checks import check_integer
+from ._checks import check_choice, check_integer
 from ._coordinates import coordinate_count, fitted, pack, shifted, unpack
 from ._gradient import GRADIENTS
-from ._infidelity import check_estimator
 from ._least_squares import sampled_infidelity
 from ._problem import Batch, Problem
 from ._state import State
@@ -36,7 +35,7 @@ class Optax:
 
     def __post_init__(self) -> None:
         check_integer("iterations", self.iterations)
-        check_estimator("gradient", self.gradient, GRADIENTS)
+        check_choice("gradient", self.gradient, GRADIENTS)
 
     def minimise(self, problem: Problem) -> State:
         import optax

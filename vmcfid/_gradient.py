@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ._checks import check_choice
 from ._coordinates import fitted, is_holomorphic, unpack
-from ._infidelity import CONTROL, check_control, check_estimator, terms
+from ._infidelity import CONTROL, check_control, terms
 from ._jacobian import Jacobian
 from ._samplers import Sampler, checked_key
 from ._state import State
@@ -74,7 +75,7 @@ def infidelity_gradient(
     The error bars come from the spread between 32 groups of chains.
     """
     psi, target = Target.checked(psi, phi, U, V, reweight)
-    check_estimator("estimator", estimator, GRADIENTS)
+    check_choice("estimator", estimator, GRADIENTS)
     check_control(control)
     of_psi, of_phi = target.both_sides(psi, sampler, checked_key(sampler, key))
 

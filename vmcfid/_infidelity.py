@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from ._checks import check_choice
 from ._estimate import Estimate, by_chain, estimate, stuck_error
 from ._samplers import Sampler, checked_key
 from ._state import largest
@@ -76,11 +77,6 @@ def estimated(
     return estimate(mean, influences, max(stuck_error(of_psi.samples), stuck_error(of_phi.samples)))
 
 
-def check_estimator(name: str, estimator: Any, known: tuple[str, ...]) -> None:
-    if estimator not in known:
-        raise ValueError(f"{name} must be one of {', '.join(known)}, got {estimator!r}")
-
-
 def check_control(control: Any) -> None:
     if not isinstance(control, numbers.Real) or not math.isfinite(control):
         raise ValueError(f"control must be a real number, got {control!r}")
@@ -110,6 +106,6 @@ def infidelity(
             costs a sum over the connected configurations for every move.
     """
     psi, target = Target.checked(psi, phi, U, V, reweight)
-    check_estimator("estimator", estimator, ESTIMATORS)
+    check_choice("estimator", estimator, ESTIMATORS)
     check_control(control)
     return estimated(*target.both_sides(psi, sampler, checked_key(sampler, key)), estimator, control)

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ._checks import check_fraction, check_integer
+from ._checks import check_choice, check_fraction, check_integer
 from ._descent import descend
-from ._infidelity import check_estimator
 from ._least_squares import LeastSquares, Point
 from ._problem import Problem
 from ._samplers import FullSum
@@ -45,7 +44,7 @@ class NaturalGradient:
             check_fraction(name, getattr(self, name))
         for name in ("max_iterations", "max_rounds"):
             check_integer(name, getattr(self, name))
-        check_estimator("solver", self.solver, SOLVERS)
+        check_choice("solver", self.solver, SOLVERS)
 
     def minimise(self, problem: Problem) -> State:
         exact = isinstance(problem._sampler, FullSum)

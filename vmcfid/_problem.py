@@ -10,10 +10,12 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import numpy as np
 
+from ._checks import check_choice
 from ._coordinates import shifted
 from ._estimate import Estimate
 from ._gradient import GRADIENTS, descent
-from ._infidelity import check_estimator, estimated
+from ._infidelity import estimated
+from ._jacobian import Jacobian
 from ._least_squares import LeastSquares
 from ._model import VectorModel
 from ._samplers import FullSum, Sampler, WarmStart
@@ -167,7 +169,7 @@ class Batch:
         return self._fit.side, self._problem._target_side(self.state, self._number)
 
     def _descent(self, estimator: str) -> Any:
-        check_estimator("gradient", estimator, GRADIENTS)
+        check_choice("gradient", estimator, GRADIENTS)
         if estimator not in self._descents:
             problem = self._problem
             self._descents[estimator] = descent(self.state, problem._target, problem._sampler, self._sides, estimator)
@@ -183,7 +185,7 @@ class Batch:
         self, damping: float, *, estimator: str = "cmc", solver: str = "auto", anchor: np.ndarray | None = None
     ) -> np.ndarray:
         """(S + damping)⁻¹ (∇I + damping × anchor). The Hessian is 2S, so −½ of this is the full step."""
-        check_estimator("solver", solver, SOLVERS)
+        check_choice("solver", solver, SOLVERS)
         jacobian, residual, half = self._descent(estimator)
         solver = choose(solver, jacobian, has_residual=residual is not None)
         if solver == "sample" and residual is None:
@@ -192,6 +194,20 @@ class Batch:
             self._equations[solver] = NormalEquations(jacobian, solver)
         return -2 * self._equations[solver].damped(damping)(residual, None if anchor is None else -anchor / 2, half)
 
+    @cached_property
+    def _jacobian(self) -> Jacobian:
+        return next(iter(self._descents.values()))[0] if self._descents else self._fit.linearise(self._fit.start)
+
+    @cached_property
+    def _least_squares(self) -> tuple[NormalEquations, np.ndarray]:
+        fit = self._fit
+        return NormalEquations(self._jacobian, "auto"), fit.residual(fit.start, fit.start)
+
+    def full_step(self, damping: float) -> np.ndarray:
+        """The damped step that best fits the target on these samples, to first order. It samples no target."""
+        equations, residual = self._least_squares
+        return equations.damped(damping)(residual)
+
     def curvature(self, step: np.ndarray) -> float:
         """δ†Sδ: the infidelity between the states before and after a small step."""
-        return float(np.sum(np.abs(self._descent(next(iter(self._descents), "cmc"))[0].times(step)) ** 2))
+        return float(np.sum(np.abs(self._jacobian.times(step)) ** 2))

@@ -33,8 +33,24 @@ class Amplitudes(NamedTuple):
     density: np.ndarray  # the unnormalised density that this sampler draws from, given ψ
 
 
+class _Chunked:
+    """What the samplers share: how the model is evaluated on their samples."""
+
+    chunk_size: int | None
+
+    def __post_init__(self) -> None:
+        if self.chunk_size is not None:
+            check_integer("chunk_size", self.chunk_size)
+
+    def _dtype(self, state: State) -> Any:
+        return np.dtype(np.float64)
+
+    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray, own: np.ndarray) -> Any:
+        return _connected.reduce_by_model(reducer, state, table, x, own, self._dtype(state), self.chunk_size)
+
+
 @dataclass(frozen=True)
-class Metropolis:
+class Metropolis(_Chunked):
     """Samples of |ψ|² from many Markov chains, which flip one spin or exchange two.
 
     Attributes:
@@ -60,11 +76,12 @@ class Metropolis:
     mixed_precision: bool = True
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_integer("n_samples", self.n_samples, 2)
         check_integer("burn_in", self.burn_in, 0)
         if self.magnetization is not None and not isinstance(self.magnetization, numbers.Integral):
             raise ValueError(f"magnetization must be an integer, got {self.magnetization!r}")
-        for name, minimum in (("n_chains", 2), ("sweep_size", 1), ("chunk_size", 1)):
+        for name, minimum in (("n_chains", 2), ("sweep_size", 1)):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), minimum)
         if self.n_chains is not None and self.n_chains > self.n_samples:
@@ -136,9 +153,6 @@ class Metropolis:
             return _exact_samples(state, n_chains, rng)
         return rng.choice(np.array([1, -1], np.int8), (n_chains, n_sites))
 
-    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray, own: np.ndarray) -> Any:
-        return _connected.reduce_by_model(reducer, state, table, x, own, self._dtype(state), self.chunk_size)
-
 
 def _generator(key: jax.Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
@@ -157,7 +171,7 @@ def _blurred(x: np.ndarray, blur: Table | None, rng: np.random.Generator) -> np.
 
 
 @dataclass(frozen=True)
-class ExactSampling:
+class ExactSampling(_Chunked):
     """Independent samples from the whole state vector, in 64 bits: sampling noise without Markov chains."""
 
     n_samples: int = 4096
@@ -165,12 +179,8 @@ class ExactSampling:
     chunk_size: int | None = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_integer("n_samples", self.n_samples, 2)
-        if self.chunk_size is not None:
-            check_integer("chunk_size", self.chunk_size)
-
-    def _dtype(self, state: State) -> Any:
-        return np.dtype(np.float64)
 
     def for_checks(self) -> ExactSampling:
         """The sampler with which `compress` checks a fit: this one, as the vector is the main cost."""
@@ -181,22 +191,12 @@ class ExactSampling:
         x = _exact_samples(state, self.n_samples, rng)
         return Samples(_blurred(x, blur, rng), x)  # each sample is a chain of its own
 
-    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray, own: np.ndarray) -> Any:
-        return _connected.reduce_by_model(reducer, state, table, x, own, self._dtype(state), self.chunk_size)
-
 
 @dataclass(frozen=True, kw_only=True)
-class FullSum:
+class FullSum(_Chunked):
     """Exact sums over all 2^n configurations, in 64 bits. Needs no key, and its error bars are zero."""
 
     chunk_size: int | None = None
-
-    def __post_init__(self) -> None:
-        if self.chunk_size is not None:
-            check_integer("chunk_size", self.chunk_size)
-
-    def _dtype(self, state: State) -> Any:
-        return np.dtype(np.float64)
 
     def for_checks(self) -> FullSum:
         """The sampler with which `compress` checks a fit: this one."""

@@ -47,7 +47,7 @@ class State:
         if not np.all(np.isfinite(vector)) or not np.any(vector):
             raise ValueError("vector must be finite and not zero")
         with np.errstate(divide="ignore"):
-            return cls(VectorModel(), jnp.asarray(np.log(vector)), len(vector).bit_length() - 1)
+            return cls(VectorModel(), np.log(vector), len(vector).bit_length() - 1)
 
     @classmethod
     def from_module(cls, module: Any, n_sites: int, *, key: jax.Array | None = None) -> State:
@@ -116,11 +116,18 @@ class State:
             raise ValueError(f"generator must be diagonal, but holds {next(iter(stray))!r}: use compress")
         if not cmath.isfinite(angle):
             raise ValueError(f"angle must be finite, got {angle!r}")
-        generators, angles = self.generators, np.array(self.angles)
-        if generator not in generators:
-            generators, angles = (*generators, generator), np.append(angles, 0)
-        angles[generators.index(generator)] += angle
-        return dataclasses.replace(self, generators=generators, angles=angles)
+        generators, angles = list(self.generators), np.array(self.angles)
+        # Generators with the same strings share a place, so that changing couplings compile nothing.
+        place = next((k for k, known in enumerate(generators) if known._strings == generator._strings), None)
+        if place is None:
+            generators, angles = [*generators, generator], np.append(angles, angle)
+        elif generators[place] == generator:
+            angles[place] += angle
+        elif angle:
+            total = angles[place] * generators[place] + angle * generator
+            angles[place] = max(total._coefficients, key=abs)
+            generators[place] = total / angles[place] if angles[place] else generator
+        return dataclasses.replace(self, generators=tuple(generators), angles=angles)
 
     def log_amplitude(self, configurations: Any) -> jax.Array:
         """The unnormalised log ψ of configurations of ±1 with shape (batch, n_sites)."""

@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ._checks import check_integer, check_positive
+from ._checks import check_choice, check_integer, check_positive
 from ._damping import LevenbergMarquardt, PIControl
 from ._gradient import GRADIENTS
-from ._infidelity import check_estimator
 from ._jacobian import inner
 from ._problem import NO_SAMPLE_SPACE, Batch, Problem
 from ._solvers import SOLVERS
@@ -43,8 +42,8 @@ class StochasticNaturalGradient:
     def __post_init__(self) -> None:
         check_positive("learning_rate", self.learning_rate)
         check_integer("iterations", self.iterations)
-        check_estimator("gradient", self.gradient, GRADIENTS)
-        check_estimator("solver", self.solver, SOLVERS)
+        check_choice("gradient", self.gradient, GRADIENTS)
+        check_choice("solver", self.solver, SOLVERS)
         if not isinstance(self.damping, LevenbergMarquardt | PIControl):
             check_positive("damping", self.damping)
         if not 0 <= self.momentum < 1:

@@ -1,0 +1,80 @@
+"""The network that suits a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import productexp
+from vmcfid import PauliSum
+
+from ._cnn import CNN
+from ._gates import Gate
+from ._hamiltonian import Hamiltonian
+from ._lattice import Lattice
+from ._network import Symmetry
+from ._plan import Plan, checked_layers
+from ._product import Product
+from ._rbm import RBM
+from ._stepper import DEFAULT_SCHEME
+from ._symmetry import keeps
+
+
+@dataclass(frozen=True, eq=False)
+class Needs:
+    """What a network must be able to follow, in its frame."""
+
+    lattice: Lattice
+    operators: Sequence[PauliSum]
+    vector: np.ndarray | None = None
+
+    def symmetries(self, patch: int = 1) -> dict[str, bool]:
+        shifts = Symmetry.translations(self.lattice, patch)
+        return {
+            "translation_invariant": self.lattice.periodic and all(self._keeps(shift) for shift in shifts),
+            "flip_symmetric": self._keeps(Symmetry.flip(self.lattice.n_sites)),
+        }
+
+    def _keeps(self, symmetry: Symmetry) -> bool:
+        return keeps(symmetry, self.operators, self.vector)
+
+    @property
+    def default_kind(self) -> str:
+        return "cnn" if self.lattice._listed is None else "rbm"
+
+    def settings(self, kind: str) -> dict[str, Any]:
+        if kind == "cnn":
+            return {"channels": (5, 4, 3), "kernel": 3}
+        if kind == "rbm":
+            return {"density": 4}
+        return {"patch": 1, "heads": 4, "head_size": 3, "expansion": 2, "layers": 2} if kind == "vit" else {}
+
+
+def default_network(
+    lattice: Lattice,
+    H: Any,
+    state: Any = "+x",
+    *,
+    gates: Mapping[float, Iterable[Gate]] | None = None,
+    scheme: str | productexp.Scheme = DEFAULT_SCHEME,
+) -> CNN | RBM:
+    """The network that a job file would take: it has only the symmetries that the whole run keeps.
+
+    Args:
+        lattice: The sites and their bonds.
+        H: As for `evolve`. If several Hamiltonians will act, as in a quench from a ground state, list them all.
+        state: The start, as for `product_state`.
+        gates, scheme: As for `evolve`.
+    """
+    n_sites, product = lattice.n_sites, Product.of(state, lattice.n_sites, lattice)
+    layers = checked_layers(gates, n_sites)
+    # Each by itself, as their sum may have a symmetry that they lack.
+    each = H if isinstance(H, list) and H else [H]
+    plans = [Plan.of(Hamiltonian.of([h], n_sites), productexp.scheme(scheme), layers, product.frame) for h in each]
+    needs = Needs(lattice, [o for plan in plans for o in (*plan.diagonal, *plan.compressed)] + product.generators)
+    if needs.default_kind == "rbm":
+        return RBM(lattice, **needs.settings("rbm"))
+    return CNN(lattice, **needs.settings("cnn"), **needs.symmetries())

@@ -1,0 +1,58 @@
+"""The operators that a run will apply, in the frame of the network, found before it starts."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from productexp import Scheme
+from vmcfid import PauliSum
+
+from ._factors import Diagonal, compressed_part, single_strings
+from ._frame import Frame
+from ._gates import Gate, checked_gates, gate_factors
+from ._hamiltonian import Hamiltonian, is_real
+
+
+class Layer(NamedTuple):
+    t: float
+    gates: tuple[Gate, ...]
+
+
+def checked_layers(gates: Any, n_sites: int) -> tuple[Layer, ...]:
+    if gates is None:
+        return ()
+    if not isinstance(gates, Mapping) or not all(map(is_real, gates)):
+        raise TypeError(f"gates must map times to lists of gates, got {str(gates)[:80]}")
+    return tuple(Layer(float(t), checked_gates(gates[t], n_sites)) for t in sorted(gates))
+
+
+class Plan(NamedTuple):
+    diagonal: list[PauliSum]
+    compressed: list[PauliSum]
+    gate_compressions: int
+
+    @classmethod
+    def of(cls, H: Hamiltonian, scheme: Scheme, layers: Iterable[Layer], frame: Frame, t: float = 0.0) -> Plan:
+        diagonal, compressed, frames = [], [], {frame: None}
+        for layer in layers:
+            factors, after = gate_factors(layer.gates, frame)
+            if layer.t <= t:  # H never acts in the frame before these gates
+                frames.clear()
+            frame, frames[after] = after, None
+            diagonal += [factor.generator for factor in factors if isinstance(factor, Diagonal)]
+            compressed += [factor.U for factor in factors if not isinstance(factor, Diagonal)]
+        count = len(compressed)
+        for term in (term for frame in frames for term in H.rotated(frame).terms):
+            diagonal += [Z] if (Z := term.diagonal_part()).terms else []
+            compressed += _compressed(term, scheme)
+        return cls(diagonal, compressed, count)
+
+    def to_follow(self, applied: Iterable[PauliSum], *, always: bool = False) -> list[PauliSum]:
+        """Those whose symmetries the network must not exceed. Diagonal factors alone ask nothing of it."""
+        return [*applied, *self.diagonal, *self.compressed] if self.compressed or always else []
+
+
+def _compressed(term: PauliSum, scheme: Scheme) -> Iterator[PauliSum]:
+    if (X := compressed_part(term, scheme)) is not None:
+        yield from single_strings(X) if scheme.kind == "trotter" else [X]
