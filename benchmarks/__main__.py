@@ -18,6 +18,7 @@ NAMES = (
     "orders",
     "matching",
     "findings",
+    "vit",
 )
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

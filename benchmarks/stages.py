@@ -11,7 +11,7 @@ def run_job_file(job: Path) -> dict[str, Any]:
     """The observables, and for each stage its seconds. The stage of a kernel is the outermost one it runs in."""
     import jax
 
-    from ptvmc import _cli, _solver, load
+    from ptvmc import _cli, _solver, _stepper, load
     from vmcfid import _connected, _jacobian, _markov, _problem, _solvers, _state
 
     seconds: dict[str, float] = collections.Counter()
@@ -50,7 +50,7 @@ def run_job_file(job: Path) -> dict[str, Any]:
         clock(_solvers, name, "solves")
     clock(_problem.Problem, "_check", "checks on other samples")
     clock(_solver.Solver, "measure", "observables")
-    clock(_solver.Solver, "_centre", "centring")
+    clock(_stepper.Stepper, "_centre", "centring")
     jax.monitoring.register_event_duration_secs_listener(on_compile)
 
     with tempfile.TemporaryDirectory() as folder:

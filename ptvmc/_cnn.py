@@ -32,12 +32,15 @@ class CNN(Network):
         translation_invariant: If false, the biases and output weights differ from site to site.
             By default it is true on a periodic lattice.
         flip_symmetric: If true, the first layer has no bias, which makes ψ(−x) = ψ(x).
+        nodes: Multiply ψ by 1 + Σ linear × h / √sites. An exponential alone cannot take an amplitude through zero,
+            which the dynamics of a small system often does.
     """
 
     channels: Sequence[int] = (5, 4, 3)
     kernel: int = 3
     translation_invariant: bool | None = None
     flip_symmetric: bool = True
+    nodes: bool = False
 
     @linen.nowrap
     def _settle(self) -> None:
@@ -58,7 +61,7 @@ class CNN(Network):
             shapes[f"kernel_{layer}"] = (*window, before, after)
             if layer > 0 or not self.flip_symmetric:
                 shapes[f"bias_{layer}"] = (sites, after)
-        return shapes | {"output": (sites, self.channels[-1])}
+        return shapes | dict.fromkeys(CNNModel(self).heads, (sites, self.channels[-1]))
 
     @linen.nowrap
     def _initial(self, key: jax.Array, name: str, shape: tuple[int, ...]) -> jax.Array:
@@ -98,6 +101,16 @@ def _batch_first(pair: jax.Array) -> jax.Array:
     return jnp.moveaxis(jax.lax.complex(pair[0], pair[1]), -1, 0)
 
 
+def _linear_factor(heads: jax.Array) -> jax.Array:
+    factor = jax.lax.complex(1 + heads[2], heads[3])
+    return jnp.where(factor == 0, 1e-10, factor)  # zero by rounding: its derivative must stay finite
+
+
+def _log_amplitude(heads: jax.Array) -> jax.Array:
+    exponent = jax.lax.complex(heads[0], heads[1])
+    return exponent + jnp.log(_linear_factor(heads)) if len(heads) > 2 else exponent
+
+
 @dataclass(frozen=True, repr=False)
 class CNNModel(NetworkModel):
     network: CNN
@@ -106,6 +119,10 @@ class CNNModel(NetworkModel):
     @property
     def convolution(self) -> Convolution:
         return Convolution(self.network.lattice.shape, self.network.lattice.periodic, self.network.kernel)
+
+    @property
+    def heads(self) -> tuple[str, ...]:
+        return ("output", "linear") if self.network.nodes else ("output",)
 
     @property
     def products(self) -> int:
@@ -122,11 +139,14 @@ class CNNModel(NetworkModel):
             blocks = self.convolution.blocks(parameters[f"kernel_{layer}"], dtype)
             layers.append((blocks, None if bias is None else split(bias, dtype)[..., None]))
         n_sites = self.network.lattice.n_sites
-        output = jnp.broadcast_to(parameters["output"], (n_sites, self.network.channels[-1])) / math.sqrt(n_sites)
-        return layers, jnp.stack([split(output.conj(), dtype), split(1j * output.conj(), dtype)]).reshape(2, -1)
+        rows = []
+        for head in self.heads:
+            output = jnp.broadcast_to(parameters[head], (n_sites, self.network.channels[-1])) / math.sqrt(n_sites)
+            rows += [split(output.conj(), dtype), split(1j * output.conj(), dtype)]
+        return layers, jnp.stack(rows).reshape(len(rows), -1)
 
     def _forward(self, weights: Any, x: jax.Array, nudges: Any = None) -> tuple[jax.Array, list[jax.Array]]:
-        """(Re, Im) log ψ, and every layer's input. `nudges` adds to each layer before its activation."""
+        """(Re, Im) of each head, and every layer's input. `nudges` adds to each layer before its activation."""
         layers, output = weights
         features = [x.T.astype(output.dtype)[None, :, None]]
         for layer, (blocks, bias) in enumerate(layers):
@@ -136,23 +156,25 @@ class CNNModel(NetworkModel):
         return product(output, features[-1].reshape(-1, len(x))), features
 
     def log_amplitude(self, weights: Any, configurations: jax.Array) -> jax.Array:
-        return jax.lax.complex(*self._forward(weights, configurations)[0])
+        return _log_amplitude(self._forward(weights, configurations)[0])
 
     def jacobian(self, parameters: Any, configurations: jax.Array, dtype: Any) -> Any:
         """One backward pass for the whole batch, then a correlation of its signals with each layer's input."""
         weights, n_sites = self.prepare(parameters, dtype), self.network.lattice.n_sites
 
-        def real_part(nudges: Any) -> tuple[jax.Array, list[jax.Array]]:
-            value, features = self._forward(weights, configurations, nudges)
-            return value[0].sum(), features
+        def real_part(nudges: Any) -> tuple[jax.Array, Any]:
+            heads, features = self._forward(weights, configurations, nudges)
+            return _log_amplitude(heads).real.sum(), (heads, features)
 
         def pooled(pair: jax.Array) -> jax.Array:
             return _batch_first(pair.sum(axis=1, keepdims=True) if self.network.translation_invariant else pair)
 
         nudges = [jnp.zeros((2, n_sites, count, len(configurations)), dtype) for count in self.network.channels]
         # By Cauchy–Riemann, the gradient of the real part is the conjugate of the complex derivative.
-        signals, features = jax.grad(real_part, has_aux=True)(nudges)
+        signals, (heads, features) = jax.grad(real_part, has_aux=True)(nudges)
         rows = {"output": pooled(features[-1]) / math.sqrt(n_sites)}
+        if self.network.nodes:
+            rows["linear"] = rows["output"] / _linear_factor(heads)[:, None, None]
         for layer, signal in enumerate(signals):
             rows[f"kernel_{layer}"] = _batch_first(self.convolution.correlate(signal, features[layer]))
             if f"bias_{layer}" in parameters:

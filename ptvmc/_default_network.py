@@ -22,6 +22,9 @@ from ._rbm import RBM
 from ._stepper import DEFAULT_SCHEME
 from ._symmetry import keeps
 
+PAPER_CNN: dict[str, Any] = {"channels": (5, 4, 3), "kernel": 3, "nodes": False}
+_SMALL = 14  # sites: so few soon have amplitudes that pass through zero, and can afford wide kernels
+
 
 @dataclass(frozen=True, eq=False)
 class Needs:
@@ -30,6 +33,7 @@ class Needs:
     lattice: Lattice
     operators: Sequence[PauliSum]
     vector: np.ndarray | None = None
+    site_by_site: bool = False
 
     def symmetries(self, patch: int = 1) -> dict[str, bool]:
         shifts = Symmetry.translations(self.lattice, patch)
@@ -43,13 +47,17 @@ class Needs:
 
     @property
     def default_kind(self) -> str:
-        return "cnn" if self.lattice._listed is None else "rbm"
+        # Shared kernels are poor at a change on one site alone.
+        return "rbm" if self.site_by_site or self.lattice._listed is not None else "cnn"
 
     def settings(self, kind: str) -> dict[str, Any]:
+        n_sites = self.lattice.n_sites
+        if kind == "cnn" and n_sites <= _SMALL:
+            return {"channels": (6, 4), "kernel": 7 if len(self.lattice.shape) == 1 else 3, "nodes": True}
         if kind == "cnn":
-            return {"channels": (5, 4, 3), "kernel": 3}
+            return PAPER_CNN
         if kind == "rbm":
-            return {"density": 4}
+            return {"density": 4 if n_sites <= _SMALL else 2 if n_sites <= 32 else 1}
         return {"patch": 1, "heads": 4, "head_size": 3, "expansion": 2, "layers": 2} if kind == "vit" else {}
 
 
@@ -74,7 +82,8 @@ def default_network(
     # Each by itself, as their sum may have a symmetry that they lack.
     each = H if isinstance(H, list) and H else [H]
     plans = [Plan.of(Hamiltonian.of([h], n_sites), productexp.scheme(scheme), layers, product.frame) for h in each]
-    needs = Needs(lattice, [o for plan in plans for o in (*plan.diagonal, *plan.compressed)] + product.generators)
+    operators = [o for plan in plans for o in (*plan.diagonal, *plan.compressed)]
+    needs = Needs(lattice, operators + product.generators, None, any(plan.site_by_site for plan in plans))
     if needs.default_kind == "rbm":
         return RBM(lattice, **needs.settings("rbm"))
-    return CNN(lattice, **needs.settings("cnn"), **needs.symmetries())
+    return CNN(lattice, **needs.settings("cnn") | needs.symmetries())

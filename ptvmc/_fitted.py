@@ -45,21 +45,22 @@ def vector_position(frame: Frame, rotated: np.ndarray) -> Position:
     return Position(State.from_vector(rotated), frame, intended=lambda: rotated)
 
 
+def _includes(new: CNN, old: CNN) -> bool:
+    return (
+        (new.lattice, new.channels, new.kernel) == (old.lattice, old.channels, old.kernel)
+        and bool(new.translation_invariant) <= bool(old.translation_invariant)
+        and new.flip_symmetric <= old.flip_symmetric
+        and new.nodes >= old.nodes
+    )
+
+
 def _copied(network: Any, blank: State, old: State) -> State | None:
     """The old state exactly, if the network holds it without a fit."""
     if isinstance(network, FullVector):
         return blank.with_parameters({"amplitudes": old.to_vector()})
     parameters = old.parameters
     if isinstance(network, CNN) and isinstance(old.model, CNNModel):
-        before = old.model.network
-        same_layers = (network.lattice, network.channels, network.kernel) == (
-            before.lattice,
-            before.channels,
-            before.kernel,
-        )
-        if not same_layers or any(
-            getattr(network, s) > getattr(before, s) for s in ("translation_invariant", "flip_symmetric")
-        ):
+        if not _includes(network, old.model.network):
             return None
         parameters = {name: np.zeros_like(new) + parameters.get(name, 0) for name, new in blank.parameters.items()}
     elif blank.model != old.model:

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ _ABOUT_X = [HADAMARD @ np.diag([1, 1j**quarters]) @ HADAMARD for quarters in (1,
 ROTATIONS = np.array([*_ONTO_AXES, *(onto @ about for about in _ABOUT_X for onto in _ONTO_AXES)])
 """The 24 Clifford rotations. Number k takes |+x⟩ to AXES[k % 6]. Checkpoints hold these numbers."""
 
-_Observable = TypeVar("_Observable", PauliSum, Connected, PauliSum | Connected)
+_Observable = TypeVar("_Observable", bound=PauliSum | Connected)
 
 
 def rotation_number(matrix: np.ndarray) -> int | None:
@@ -68,7 +68,7 @@ class Frame(vmcfid.Model):
         if not any(self.numbers):
             return operator
         if isinstance(operator, Connected):
-            return Connected((self.rotate(left), self.rotate(right)) for left, right in operator.pairs)
+            return type(operator)((self.rotate(left), self.rotate(right)) for left, right in operator.pairs)
         terms = {}
         for string, value in operator.terms.items():
             words = []
@@ -77,7 +77,7 @@ class Frame(vmcfid.Model):
                 words.append(f"{image}{site}")
                 value *= sign
             terms[" ".join(words) or "I"] = value
-        return PauliSum(terms, operator.n_sites)
+        return cast(_Observable, PauliSum(terms, operator.n_sites))
 
     def rotate_vector(self, vector: np.ndarray) -> np.ndarray:
         """R†|ψ⟩."""

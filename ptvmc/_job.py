@@ -78,7 +78,8 @@ class Job:
         needs = None
         if not is_saved:
             plan = Plan.of(H, scheme, layers, start.frame)
-            needs = Needs(lattice, plan.to_follow(start.operators, always=start.is_fitted), start.vector)
+            followed = plan.to_follow(start.operators, always=start.is_fitted)
+            needs = Needs(lattice, followed, start.vector, plan.site_by_site)
         ansatz = read_ansatz(top, lattice, needs, start.ansatz, None if is_saved else base)
         samplers = _sampling(top, lattice, "full" if ansatz.table["kind"] == "vector" else "metropolis")
         _output(top, lattice, exact)

@@ -17,7 +17,7 @@ import tomli_w
 from flax import linen
 
 from ._cnn import CNN
-from ._default_network import Needs
+from ._default_network import PAPER_CNN, Needs
 from ._full_vector import FullVector
 from ._job_operators import MAX_SITES
 from ._job_text import JobError, Section, blamed_on
@@ -31,7 +31,7 @@ MAX_PARAMETERS = 2_000_000
 
 _CLASSES: dict[str, type[Network]] = {"cnn": CNN, "vit": ViT, "rbm": RBM, "vector": FullVector}
 _KEYS = {
-    "cnn": ("channels", "kernel", "translation_invariant", "flip_symmetric"),
+    "cnn": ("channels", "kernel", "nodes", "translation_invariant", "flip_symmetric"),
     "vit": ("patch", "heads", "head_size", "expansion", "layers", "translation_invariant"),
     "rbm": ("density",),
     "vector": (),
@@ -69,11 +69,16 @@ def read_ansatz(
 
 
 def _built_in(section: Section, kind: str, needs: Needs, inherited: dict[str, Any], is_new: bool) -> Ansatz:
-    defaults = needs.settings(kind) | (inherited if inherited.get("kind") == kind else {})
+    defaults = needs.settings(kind)
+    if {"channels", "kernel"} & set(section.table):  # whoever sizes a CNN means the paper's
+        defaults = PAPER_CNN
+    defaults = defaults | (inherited if inherited.get("kind") == kind else {})
     settings: dict[str, Any] = {}
     for key in (key for key in _KEYS[kind] if key not in _SYMMETRIES):
         if key == "channels":
             settings[key] = tuple(section.integers(key, list(defaults[key]), most=16, high=1024))
+        elif key == "nodes":
+            settings[key] = section.flag(key, defaults[key])
         else:
             settings[key] = section.integer(key, defaults[key], high=64 if key == "layers" else MAX_SITES)
     allowed = needs.symmetries(settings.get("patch", 1))

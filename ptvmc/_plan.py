@@ -31,6 +31,7 @@ class Plan(NamedTuple):
     diagonal: list[PauliSum]
     compressed: list[PauliSum]
     gate_compressions: int
+    site_by_site: bool  # some compressions act on a few sites alone
 
     @classmethod
     def of(cls, H: Hamiltonian, scheme: Scheme, layers: Iterable[Layer], frame: Frame, t: float = 0.0) -> Plan:
@@ -46,7 +47,7 @@ class Plan(NamedTuple):
         for term in (term for frame in frames for term in H.rotated(frame).terms):
             diagonal += [Z] if (Z := term.diagonal_part()).terms else []
             compressed += _compressed(term, scheme)
-        return cls(diagonal, compressed, count)
+        return cls(diagonal, compressed, count, count > 0 or scheme.kind == "trotter")
 
     def to_follow(self, applied: Iterable[PauliSum], *, always: bool = False) -> list[PauliSum]:
         """Those whose symmetries the network must not exceed. Diagonal factors alone ask nothing of it."""

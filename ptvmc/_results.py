@@ -132,10 +132,9 @@ class Snapshot:
     @classmethod
     def _of(cls, event: Event, **more: Any) -> Self:
         at, measured = event.position, event.measurement
-        values = (measured.expect, measured.energy) if measured else ({}, None)
-        return cls(
-            at.frame.wrap(at.state), at.t, at.infidelity_estimate, tuple(event.compressions), *values, at, **more
-        )
+        expect, energy = (measured.expect, measured.energy) if measured else ({}, None)
+        state = at.frame.wrap(at.state)
+        return cls(state, at.t, at.infidelity_estimate, tuple(event.compressions), expect, energy, at, **more)
 
     def __repr__(self) -> str:
         energy = f"energy = {self.energy}, " if self.energy else ""

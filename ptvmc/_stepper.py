@@ -45,10 +45,16 @@ class Fitter:
     optimizer: vmcfid.Optimizer | None = None
     max_step_infidelity: float = DEFAULT_MAX_STEP_INFIDELITY
 
-    def _optimizer(self) -> vmcfid.Optimizer:
+    def _optimizer(self, state: State) -> vmcfid.Optimizer:
+        if self.optimizer is not None:
+            return self.optimizer
         # Each compression starts next to its target, where slow progress is not worth its Jacobians.
-        target = 1e-15 if isinstance(self.sampler, vmcfid.FullSum) else 1e-10
-        return self.optimizer or vmcfid.NaturalGradient(min_gain=0.2, target_infidelity=target, max_rounds=3)
+        optimizer = vmcfid.NaturalGradient(min_gain=0.2, target_infidelity=1e-15, max_rounds=3)
+        if isinstance(self.sampler, vmcfid.FullSum):
+            return optimizer
+        if state.n_parameters > self.sampler.n_samples:  # such a network learns slowly, and from several sets
+            optimizer = replace(optimizer, min_gain=0.05, max_rounds=5)
+        return replace(optimizer, target_infidelity=1e-10, relative_target=1e-6)  # no error bar could show less
 
     def apply(self, moved: Moved, factors: Iterable[Factor], key: jax.Array, where: str) -> Moved:
         """Go on from `moved`, whose position already has the time that the factors lead to."""
@@ -66,7 +72,7 @@ class Fitter:
                 V=factor.V,
                 sampler=self.sampler,
                 key=jax.random.fold_in(key, substep),
-                optimizer=self._optimizer(),
+                optimizer=self._optimizer(state),
                 max_infidelity=self.max_step_infidelity,
                 warm_start=position.warm_start,
             )

@@ -4,6 +4,7 @@ import itertools
 from functools import reduce
 
 import numpy as np
+import scipy.integrate
 import scipy.linalg
 
 PAULI = {
@@ -68,3 +69,24 @@ def scheme_step(scheme, H, vector, dt, centred=False):
     for alpha, a, b in itertools.zip_longest(scheme.alpha, scheme.a, scheme.b, fillvalue=0):
         vector = np.linalg.solve(one - 1j * b * dt * X, (one - 1j * a * dt * X) @ evolved(Z, vector, alpha * dt))
     return vector
+
+
+def embedded(gate, sites, n_sites):
+    """The matrix of a gate on these sites, among all."""
+    others = [site for site in range(n_sites) if site not in sites]
+    order = np.argsort([*sites, *others])
+    tensor = np.kron(gate, np.eye(2 ** len(others))).reshape((2,) * (2 * n_sites))
+    return tensor.transpose(*order, *order + n_sites).reshape(2**n_sites, -1)
+
+
+def integrated(H, vector, times, breakpoints=()):
+    """ψ at each time, for a function H(t)."""
+    stops = sorted({*times, *(t for t in breakpoints if times[0] < t < times[-1])})
+    states = {stops[0]: np.asarray(vector, complex)}
+    for start, end in itertools.pairwise(stops):
+        inside = start + 1e-13, end - 1e-13
+        solution = scipy.integrate.solve_ivp(
+            lambda t, psi: -1j * (H(t) @ psi), inside, states[start], "DOP853", rtol=1e-11, atol=1e-13
+        )
+        states[end] = solution.y[:, -1]
+    return [states[t] for t in times]

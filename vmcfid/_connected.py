@@ -27,9 +27,9 @@ def transformed(table: Table, x: jax.Array, logs: jax.Array) -> tuple[jax.Array,
     top = logs.real.max(axis=0)
     top = jnp.where(top == -jnp.inf, 0.0, top)
     values = jnp.exp(logs - top)
-    squares = values.real**2 + values.imag**2
-    density = squares[0] if len(logs) == 1 else (1 - BLUR) * squares[0] + BLUR * squares[1:].mean(axis=0)
-    return jnp.log(table.contract(x, values)) + top[:, None], jnp.log(density) + 2 * top
+    drawn = jnp.exp(2 * table.power * (logs.real - top))
+    density = drawn[0] if len(logs) == 1 else (1 - BLUR) * drawn[0] + BLUR * drawn[1:].mean(axis=0)
+    return jnp.log(table.contract(x, values)) + top[:, None], jnp.log(density) + 2 * table.power * top
 
 
 def summands(table: Table, x: jax.Array, logs: jax.Array) -> jax.Array:

@@ -112,11 +112,13 @@ def descend(
     problem: LeastSquares, damping: float, *, min_damping: float, caution: float, min_gain: float, solver: str
 ) -> Iterator[Progress]:
     """Yield after each Jacobian, until the point is stationary. `caution` scales the lowest damping."""
-    point, stationary = problem.start, False
+    point, stationary, first_damping = problem.start, False, damping
     expected = point.infidelity / 100  # a first step removes most of it
     while not stationary:
         # Directions much flatter than the final error are set by noise, and would let the parameters wander.
         floor = max(min_damping, caution * _DAMPING_PER_INFIDELITY * expected)
         point, damping, stationary = _iterate(problem, point, damping / _DAMPING_FACTOR, floor, min_gain, solver)
         expected = point.infidelity
+        if problem.was_misled(point):
+            point, damping, stationary = problem.start, min(damping, first_damping), False
         yield Progress(point, damping, stationary)

@@ -16,7 +16,7 @@ from ._state import State, largest, normalised
 from ._table import Table
 from ._target import Side
 
-_CHUNK_ENTRIES = 2**24  # of the Jacobian, which the automatic chunk size keeps to
+_CHUNK_ENTRIES = 2**26  # of the Jacobian shared among up to four devices, which the automatic chunk size keeps to
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> complex:
@@ -67,7 +67,8 @@ class Jacobian(NamedTuple):
     @property
     def _rows_at_once(self) -> int:
         # Each chunk of rows goes into one large product, so larger chunks pay here while they fit.
-        return self.chunk_size or max(1, min(max(256, default_chunk_size()), _CHUNK_ENTRIES // self.shape[1]))
+        entries = _CHUNK_ENTRIES // min(jax.local_device_count(), 4)
+        return self.chunk_size or max(1, min(max(256, default_chunk_size()), entries // self.shape[1]))
 
     def gram(self, tolerance: float) -> jax.Array:
         """O†O on one device, with a rounding error of at most about `tolerance`."""

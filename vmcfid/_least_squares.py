@@ -19,6 +19,7 @@ from ._table import Table
 from ._target import Target
 
 _NEAR_IDENTITY = 0.1
+_AT_ZEROS = 0.2  # the share of the misfit near zeros of ψ from which V is treated in full
 _LAG_ERROR = 0.05  # the share of the infidelity that a stale Vψ/ψ may account for
 
 
@@ -65,15 +66,25 @@ class LeastSquares:
         self.v = np.zeros(len(log_v), complex) if np.all(log_v.real == -np.inf) else normalised(log_v, "U|phi>")
         self.start = self._point(psi, self.side.bare, self.side.transformed)
         self._anchor = self.start
-        self.lagged = self._strength <= _NEAR_IDENTITY and not self._is_about_zeros()
+        self.lagged = self._strength <= _NEAR_IDENTITY and not self._is_about_zeros(self.start)
+        self._has_lagged = self.lagged
 
-    def _is_about_zeros(self) -> bool:
-        """Whether the misfit lies where ψ nearly vanishes. There Vψ/ψ is large, and far from constant."""
-        start = self.start
-        bare = normalised(self.side.divided(start.bare), "the state")
-        misfit = np.abs(self.v - start.u * inner(start.u, self.v)) ** 2
-        near_zero = np.abs(start.u - bare * inner(bare, start.u)) > np.abs(bare) / 2
-        return bool(misfit[near_zero].sum() > misfit.sum() / 2)
+    def _is_about_zeros(self, point: Point) -> bool:
+        """Whether much of the misfit lies where ψ nearly vanishes. There Vψ/ψ is large, and far from constant."""
+        bare = normalised(self.side.divided(point.bare), "the state")
+        misfit = np.abs(self.v - point.u * inner(point.u, self.v)) ** 2
+        near_zero = np.abs(point.u - bare * inner(bare, point.u)) > np.abs(bare) / 2
+        return bool(misfit[near_zero].sum() > _AT_ZEROS * misfit.sum())
+
+    def was_misled(self, point: Point) -> bool:
+        """Whether the lag may have led to this point by mistake. If so, V is treated in full from now on.
+
+        Near a zero of ψ, Vψ comes from the neighbours. A lagged fit that wants less of it only crushes ψ there.
+        """
+        if not (self._has_lagged and self._is_about_zeros(point)):
+            return False
+        self.lagged = self._has_lagged = False
+        return True
 
     def _point(self, state: State, bare: np.ndarray, transformed: np.ndarray) -> Point:
         u = normalised(self.side.divided(transformed), "V|psi>")

@@ -13,12 +13,12 @@ from ._state import State, evaluate, prepare
 
 @partial(jax.jit, static_argnums=(0, 1, 2, 3))
 def _walk(
-    dtype: Any, exchange: bool, records: int, sweep_size: int, state: State, key: Any, skip: Any, chunks: Any
+    dtype: Any, exchange: bool, records: int, sweep_size: int, state: State, key: Any, settings: Any, chunks: Any
 ) -> Any:
     n_sites = state.n_sites
 
     def walk_chunk(shared: Any, chunk: Any) -> Any:
-        (weights, key, skip), (x, chain_numbers) = shared, chunk
+        (weights, key, (skip, power)), (x, chain_numbers) = shared, chunk
 
         def flip(carry: Any, randoms: jax.Array) -> tuple[Any, None]:
             x, log_p, broken = carry
@@ -29,7 +29,7 @@ def _walk(
                 chosen ^= jnp.arange(n_sites) == (randoms[2] * n_sites).astype(jnp.int32)[:, None]
                 chosen &= jnp.sum(x * chosen, axis=1, keepdims=True) == 0
             proposal = jnp.where(chosen, -x, x)
-            proposed = 2 * evaluate(state, weights, proposal).real
+            proposed = 2 * power * evaluate(state, weights, proposal).real
             accept = (jnp.log(randoms[1]) < proposed - log_p) | (log_p == -jnp.inf)
             x, log_p = jnp.where(accept[:, None], proposal, x), jnp.where(accept, proposed, log_p)
             return (x, log_p, broken | ~(proposed < jnp.inf)), None
@@ -43,12 +43,12 @@ def _walk(
             walkers, _ = jax.lax.scan(flip, carry[0], jax.vmap(stream, out_axes=2)(chain_numbers))
             return walkers, carry[1].at[jnp.maximum(number - skip, 0)].set(walkers[0])
 
-        log_p = 2 * evaluate(state, weights, x).real
+        log_p = 2 * power * evaluate(state, weights, x).real
         start = (x, log_p, ~(log_p < jnp.inf)), jnp.zeros((records, *x.shape), x.dtype)
         (_, log_p, broken), samples = jax.lax.fori_loop(0, skip + records, sweep, start)
         return samples.swapaxes(0, 1), log_p == -jnp.inf, broken
 
-    return map_chunks(walk_chunk, (prepare(state, dtype), key, skip), chunks)
+    return map_chunks(walk_chunk, (prepare(state, dtype), key, settings), chunks)
 
 
 def walk(
@@ -57,15 +57,19 @@ def walk(
     key: jax.Array,
     *,
     skip: int,
+    power: float,
     records: int,
     sweep_size: int,
     exchange: bool,
     dtype: Any,
     chunk_size: int | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Samples with shape (chains, records, n_sites) after `skip` sweeps, and which chains end on a zero."""
+    """Samples of |ψ|² to a power, with shape (chains, records, n_sites), after `skip` sweeps.
+
+    Also which chains end on a zero.
+    """
     chunks = to_chunks(chains, chunk_size), to_chunks(np.arange(len(chains), dtype=np.uint32), chunk_size)
-    result = _walk(dtype, exchange, records, sweep_size, state, key, np.int32(skip), chunks)
+    result = _walk(dtype, exchange, records, sweep_size, state, key, (np.int32(skip), np.float64(power)), chunks)
     samples, on_zero, broken = from_chunks(result, len(chains))
     if broken.any():
         raise FloatingPointError("the sampler met an amplitude that is NaN or infinite")

@@ -26,6 +26,7 @@ class NaturalGradient:
     Attributes:
         min_gain: Stop when no step can remove this share of the infidelity that is left.
         target_infidelity: Stop below this infidelity.
+        relative_target: Stop below this share of the first infidelity, too.
         max_iterations: Give up after this many Jacobians.
         max_rounds: The most sets of samples to fit.
         min_damping: The lower limit of λ.
@@ -34,17 +35,21 @@ class NaturalGradient:
 
     min_gain: float = 0.01
     target_infidelity: float = 1e-14
+    relative_target: float = 1e-30
     max_iterations: int = 1000
     max_rounds: int = 200
     min_damping: float = 1e-13
     solver: str = "auto"
 
     def __post_init__(self) -> None:
-        for name in ("min_gain", "target_infidelity", "min_damping"):
+        for name in ("min_gain", "target_infidelity", "relative_target", "min_damping"):
             check_fraction(name, getattr(self, name))
         for name in ("max_iterations", "max_rounds"):
             check_integer(name, getattr(self, name))
         check_choice("solver", self.solver, SOLVERS)
+
+    def _target(self, problem: Problem) -> float:
+        return max(self.target_infidelity, self.relative_target * problem._initial_infidelity)
 
     def minimise(self, problem: Problem) -> State:
         exact = isinstance(problem._sampler, FullSum)
@@ -65,9 +70,9 @@ class NaturalGradient:
                 best, lowest, hasty = point.state, None, True
                 continue
             checked = problem.check(point.state).mean
-            holds = checked <= OVERFITTED * point.infidelity + self.target_infidelity
+            holds = checked <= OVERFITTED * point.infidelity + self._target(problem)
             settled = at_rest and not hasty and checked <= problem.max_infidelity
-            if holds and (settled or checked <= self.target_infidelity):
+            if holds and (settled or checked <= self._target(problem)):
                 return point.state
             lowest = problem.check(best).mean if lowest is None else lowest
             if holds or checked < lowest * (2 if hasty else 1):  # checks are noisy, and one may have been lucky
@@ -99,7 +104,7 @@ class NaturalGradient:
             problem._last_good = point.state
             if count == 0:  # a first step is the longest, so its damping suits the next first step
                 problem._damping = damping
-            if stationary or point.infidelity <= self.target_infidelity:
+            if stationary or point.infidelity <= self._target(problem):
                 return point, True
             if len(problem._history) >= self.max_iterations:
                 problem.fail(f"the fit was still improving after max_iterations = {self.max_iterations}")

@@ -17,13 +17,13 @@ from ._gradient import GRADIENTS, descent
 from ._infidelity import estimated
 from ._jacobian import Jacobian
 from ._least_squares import LeastSquares
-from ._model import VectorModel
 from ._samplers import FullSum, Sampler, WarmStart
 from ._solvers import SOLVERS, NormalEquations, choose
 from ._state import State
 from ._target import Side, Target
 
 _FIRST_DAMPING = 1e-4
+_SUMMED = 4  # configurations for each sample, up to which a check sums over all
 NO_SAMPLE_SPACE = (
     'the gradient "cv-smc" also holds derivatives on the samples of the target, so it is not O†r for any r '
     'and cannot be solved in sample space (NTK): use "cmc", or another solver'
@@ -70,7 +70,7 @@ class Problem:
         self._chains, self._check_chains, self._damping = warm.chains, warm.check_chains, warm.damping
         self._target_chains: np.ndarray | None = None
         self._rounds, self._checks, self._moved = 0, 0, 0.0
-        self._initial_infidelity = math.nan
+        self._initial_infidelity, self._check_power = math.nan, 1.0
         self._history: list[Iteration] = []
         self._last_good: State | None = None
         self._checked: list[tuple[State, Estimate, np.ndarray | None]] = []
@@ -87,6 +87,7 @@ class Problem:
         self._chains, self._rounds, self._last_good = samples.chains, self._rounds + 1, state
         if self._rounds == 1:
             self._initial_infidelity = batch.infidelity()
+        self._check_power = _flattening(batch._fit.start.bare)
         # The state is about to move by up to this angle, and the chains must follow it.
         self._moved = math.sqrt(min(batch.infidelity(), 1.0))
         return batch
@@ -96,18 +97,18 @@ class Problem:
         return self._check(state)[0]
 
     def _check_sampler(self) -> Sampler:
-        """A short vector as the target is summed over. It may have zeros, where samples miss a small stray weight."""
-        sampler, phi = self._sampler, self._target.phi
+        """A small system is summed over, which costs no more than chains and misses nothing."""
+        sampler = self._sampler
         if isinstance(sampler, FullSum) or getattr(sampler, "magnetization", None) is not None:
             return sampler.for_checks()
-        is_short = isinstance(phi.model, VectorModel) and 2**phi.n_sites <= sampler.n_samples
-        return FullSum(chunk_size=sampler.chunk_size) if is_short else sampler.for_checks()
+        is_small = 2**self.start.n_sites <= _SUMMED * sampler.n_samples
+        return FullSum(chunk_size=sampler.chunk_size) if is_small else sampler.for_checks()
 
     def _check(self, state: State) -> tuple[Estimate, np.ndarray | None]:
         for known, result, chains in self._checked:
             if known is state:
                 return result, chains
-        target, sampler = self._target, self._check_sampler()
+        target, sampler = self._target.tempered(self._check_power), self._check_sampler()
         phi_key, psi_key = jax.random.split(self._keys(self._checks)[1])
         self._checks += 1
         # The chains sample φ and then ψ, so they see a blow-up of either.
@@ -116,8 +117,9 @@ class Problem:
         moved = max(self._moved, math.sqrt(min(self._initial_infidelity, 1.0))) if self._rounds else 1.0
         try:
             of_psi = target.draw(state, "psi", sampler, psi_key, of_phi.chains, moved)
-            sides = target.side(state, "psi", sampler, of_psi), target.side(state, "phi", sampler, of_phi)
-            result, chains = estimated(*sides, same_chains=True), of_psi.chains
+            first = target.side(state, "psi", sampler, of_psi)
+            second = first if isinstance(sampler, FullSum) else target.side(state, "phi", sampler, of_phi)
+            result, chains = estimated(first, second, same_chains=True), of_psi.chains
         except FloatingPointError:
             if state is self.start:
                 raise
@@ -139,6 +141,16 @@ class Problem:
         samples = self._target.draw(state, "phi", self._sampler, key, self._target_chains, 0.0)
         self._target_chains = samples.chains
         return self._target.side(state, "phi", self._sampler, samples)
+
+
+def _flattening(log_amplitudes: np.ndarray) -> float:
+    """The power of |ψ|² that checks sample.
+
+    A fit goes wrong most where its samples were rare, so checks look there more often: as much more as leaves
+    the logarithms of their weights a spread of about 1.
+    """
+    spread = 2 * np.std(log_amplitudes.real[np.isfinite(log_amplitudes.real)])
+    return 1 - 1 / max(float(spread), 2.0)
 
 
 class Batch:

@@ -111,7 +111,7 @@ class Metropolis(_Chunked):
         rng = _generator(host_key)
         n_chains, records = self._shape
         if chains is None:
-            chains, moved = self._starting_points(state, n_chains, rng), 1.0
+            chains, moved = self._starting_points(state, n_chains, rng, blur), 1.0
         elif len(chains) < n_chains:
             moved = max(moved, 0.5)  # copies of one chain must drift apart
         chains = np.resize(chains, (n_chains, state.n_sites))
@@ -122,6 +122,7 @@ class Metropolis(_Chunked):
                 chains,
                 jax.random.fold_in(walk_key, attempt),
                 skip=round(self.burn_in * moved),
+                power=1.0 if blur is None else blur.power,
                 records=records,
                 sweep_size=self.sweep_size or state.n_sites,
                 exchange=self.magnetization is not None,
@@ -140,7 +141,7 @@ class Metropolis(_Chunked):
         x = samples.reshape(-1, state.n_sites)
         return Samples(_blurred(x, blur if self.magnetization is None else None, rng), chains)
 
-    def _starting_points(self, state: State, n_chains: int, rng: np.random.Generator) -> np.ndarray:
+    def _starting_points(self, state: State, n_chains: int, rng: np.random.Generator, blur: Table | None) -> np.ndarray:
         n_sites, total = state.n_sites, self.magnetization
         if total is not None:
             if abs(total) > n_sites or (n_sites - total) % 2:
@@ -150,7 +151,7 @@ class Metropolis(_Chunked):
         bare = state.parameters[0] if isinstance(state.model, _connected.Transformed) else state
         if isinstance(bare.model, VectorModel):
             # Single flips cannot cross zeros, so start with the right weight on every island.
-            return _exact_samples(state, n_chains, rng)
+            return _exact_samples(state, n_chains, rng, blur)
         return rng.choice(np.array([1, -1], np.int8), (n_chains, n_sites))
 
 
@@ -158,8 +159,9 @@ def _generator(key: jax.Array) -> np.random.Generator:
     return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
-def _exact_samples(state: State, count: int, rng: np.random.Generator) -> np.ndarray:
-    return from_indices(rng.choice(2**state.n_sites, count, p=np.abs(state.to_vector()) ** 2), state.n_sites)
+def _exact_samples(state: State, count: int, rng: np.random.Generator, blur: Table | None) -> np.ndarray:
+    weights = np.abs(state.to_vector()) ** (2 if blur is None else 2 * blur.power)
+    return from_indices(rng.choice(len(weights), count, p=weights / weights.sum()), state.n_sites)
 
 
 def _blurred(x: np.ndarray, blur: Table | None, rng: np.random.Generator) -> np.ndarray:
@@ -188,7 +190,7 @@ class ExactSampling(_Chunked):
 
     def _draw(self, state: State, key: Any, chains: Any, moved: float, blur: Table | None = None) -> Samples:
         rng = _generator(as_key(key))
-        x = _exact_samples(state, self.n_samples, rng)
+        x = _exact_samples(state, self.n_samples, rng, blur)
         return Samples(_blurred(x, blur, rng), x)  # each sample is a chain of its own
 
 
@@ -235,7 +237,7 @@ def amplitudes(sampler: Sampler, state: State, table: Table, x: np.ndarray) -> A
     if isinstance(sampler, FullSum):
         density = np.zeros(len(x))
     elif isinstance(sampler, Metropolis) and sampler.magnetization is not None:  # a blur would leave the sector
-        density = 2 * bare.real
+        density = 2 * table.power * bare.real
     return Amplitudes(bare, transformed, density)
 
 

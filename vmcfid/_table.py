@@ -12,6 +12,8 @@ import numpy as np
 
 from ._pauli import PauliSum, String, flipped_sites, phase, signed_sites
 
+_ONE = np.float64(1)
+
 
 class Table(NamedTuple):
     """Several operators on one set of connected configurations x·flips[k].
@@ -23,6 +25,7 @@ class Table(NamedTuple):
     group: Any  # (strings,)
     sites: Any  # (strings, longest), padded with n_sites
     coefficients: Any  # (operators, strings)
+    power: Any = _ONE  # samples that these operators blur come from |ψ|² to this power
 
     @classmethod
     def of(cls, *operators: PauliSum) -> Table:

@@ -65,6 +65,12 @@ class Target(NamedTuple):
         both = Table.of(U, V)
         return state, cls(phi, V, both, both, reweight)
 
+    def tempered(self, power: float) -> Target:
+        """The same, with bare samples drawn from |ψ|² to this power."""
+        on_phi = self.on_phi._replace(power=np.float64(power))
+        on_psi = on_phi if self.on_psi is self.on_phi else self.on_psi._replace(power=on_phi.power)
+        return self._replace(on_phi=on_phi, on_psi=on_psi)
+
     def _table(self, source: Source) -> Table:
         return self.on_psi if source == "psi" else self.on_phi
 

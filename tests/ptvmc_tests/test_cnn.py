@@ -18,7 +18,7 @@ KEY = jax.random.key(0)
 NETWORKS = {
     "paper 4x4": CNN(Lattice((4, 4)), (5, 4, 3), 3),
     "paper 10x10": CNN(Lattice((10, 10)), (5, 4, 3), 6),
-    "open, biased": CNN(Lattice((5, 3), periodic=False), (2, 3), 4, flip_symmetric=False),
+    "open, biased": CNN(Lattice((5, 3), periodic=False), (2, 3), 4, flip_symmetric=False, nodes=True),
     "small, wide kernel": CNN(Lattice((2, 3)), (3, 2), 5),
     "open chain": CNN(Lattice(7, periodic=False), (2,), 3),
     "cube": CNN(Lattice((3, 2, 4)), (2, 2), 2, translation_invariant=False),
@@ -40,7 +40,9 @@ def direct(network, parameters, x):
         )
         z = (z.reshape(len(x), -1, z.shape[-1]) + np.asarray(parameters.get(f"bias_{layer}", 0))).reshape(z.shape)
         h = z**2 / 2 - z**4 / 12 + z**6 / 45 if layer == 0 else z - z**3 / 3 + 2 * z**5 / 15
-    return (h.reshape(len(x), -1, h.shape[-1]) * np.asarray(parameters["output"])).sum(axis=(1, 2)) / x.shape[1] ** 0.5
+    h = h.reshape(len(x), -1, h.shape[-1]) / x.shape[1] ** 0.5
+    output, linear = ((h * np.asarray(parameters.get(name, 0))).sum(axis=(1, 2)) for name in ("output", "linear"))
+    return output + np.log(1 + linear)
 
 
 def state_and_samples(network, count=9):
@@ -83,12 +85,6 @@ def test_mixed_precision_keeps_the_gram_matrix_within_its_tolerance():
     damping = 1.1e-8 * trace * np.eye(len(exact))
     ratios = scipy.linalg.eigvalsh(gram(True, trace) + damping, gram(True, 0.0) + damping)
     assert 1e-4 < np.abs(ratios - 1).max() < 0.5
-
-
-@pytest.mark.parametrize("axes", [["+x"] * 3, ["-x", "+y", "-y"], ["+z", "-z", "+y"]])
-def test_product_states_are_exact(axes):
-    state = ptvmc.product_state(CNN(Lattice(3), (2,)), axes, key=KEY)
-    assert dense.infidelity(state.to_vector(), dense.product_vector(axes)) < 1e-28
 
 
 @pytest.mark.parametrize(

@@ -1,28 +1,14 @@
 import dense
 import jax
 import numpy as np
+import psutil
 import pytest
-from models import RBM
+from problems import KEY, NETWORK, RING, SAMPLER, START, TERMS, assert_follows, ising
 
 import productexp
 import ptvmc
 from ptvmc import CNN, Lattice
-from vmcfid import FullSum, Metropolis, PauliSum, State
-
-KEY = jax.random.key(0)
-TERMS = {"Z0 Z1": -1.0, "Z2": 0.4, "X0": 0.7, "Y1": -0.5, "X1 Y2": 0.6, "Y0 Z2": 0.3, "I": 2.0}
-START = dense.unit(1 + 0.3 * dense.complex_normal(0, 8))
-RING = Lattice(6)
-NETWORK = CNN(RING, (4, 3))
-SAMPLER = Metropolis(1024)
-
-
-def ising(field):
-    return RING.operator({"ZZ": -1.0, "X": -field})
-
-
-def assert_follows(run, name, exact, slack=2e-4):
-    np.testing.assert_array_less(np.abs(run.expect[name].mean - exact), 4 * run.expect[name].error + slack)
+from vmcfid import FullSum, PauliSum, State
 
 
 @pytest.mark.parametrize("centred", [False, True])
@@ -51,24 +37,73 @@ def test_a_sampled_quench_has_honest_errors():
     np.testing.assert_array_less(np.abs(run.energy.mean + 9), 4 * run.energy.error + 1e-9)
 
 
-def test_nothing_compiles_after_the_first_step_or_in_a_sweep():
-    compilations = []
+@pytest.fixture
+def compilations():
+    events = []
 
     def listener(event, *_, **__):
-        compilations.extend([event] * event.endswith("backend_compile_duration"))
-
-    def run(field, steps):
-        psi0 = ptvmc.product_state(NETWORK, "+x", key=KEY)
-        compilations.clear()
-        ptvmc.evolve(ising(field), psi0, np.arange(steps + 1) * 0.02, dt=0.02, sampler=SAMPLER, key=KEY)
-        return len(compilations)
+        events.extend([event] * event.endswith("backend_compile_duration"))
 
     jax.monitoring.register_event_duration_secs_listener(listener)
-    try:
-        assert run(1.0, 1) > 0
-        assert run(0.7, 6) == 0
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listener)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listener)
+
+
+def test_nothing_compiles_in_a_sweep_or_with_a_changing_field(compilations):
+    options = {"dt": 0.02, "sampler": SAMPLER, "key": KEY}
+    run = ptvmc.evolve(ising(1.0), ptvmc.product_state(NETWORK, "+x", key=KEY), [0, 0.04], **options)
+    jax.jit(lambda x: x + 1)(0.0)
+    assert compilations  # the listener hears
+    compilations.clear()
+    for coupling in (0.7, 0.4, 0.0):
+        run = ptvmc.evolve(coupling * RING.operator({"ZZ": 1}) + RING.operator({"X": 1}), run, [0, 0.04], **options)
+    ptvmc.evolve([RING.operator({"ZZ": -1}), (RING.operator({"X": 1}), np.cos)], run, [0, 0.04], **options)
+    assert compilations == []
+
+
+def test_over_200_steps_nothing_compiles_and_memory_stays_flat(compilations):
+    seen = []
+
+    def callback(snapshot):
+        seen.append((len(compilations), len(jax.live_arrays()), psutil.Process().memory_info().rss))
+
+    H = [RING.operator({"ZZ": -0.1}), (RING.operator({"X": 1}), lambda t: 3 + np.sin(t))]
+    psi0, options = ptvmc.product_state(NETWORK, "+x", key=KEY), {"sampler": SAMPLER, "key": KEY, "scheme": "S-PPE-2"}
+    ptvmc.evolve(H, psi0, np.linspace(0, 2, 11), dt=0.01, callback=callback, **options)
+    compiled, arrays, memory = np.transpose(seen)
+    assert len(seen) == 201
+    assert compiled[-1] == compiled[2]
+    assert arrays[-1] <= arrays[20] + 5
+    assert memory[-1] - memory[20] < 30e6
+
+
+def test_single_steps_and_two_legs_repeat_a_run_bit_for_bit():
+    psi0, options = ptvmc.product_state(NETWORK, "+x", key=KEY), {"sampler": SAMPLER, "key": KEY}
+    times = np.arange(5) / 64
+    whole = ptvmc.evolve(ising(1.5), psi0, times, dt=1, **options)
+    half = ptvmc.evolve(ising(1.5), psi0, times[:3], dt=1, **options)
+    snapshot = ptvmc.step(ising(1.5), ptvmc.step(ising(1.5), half, 1 / 64, **options), 1 / 64, **options)
+    assert (snapshot.t, len(snapshot.compressions)) == (times[-1], 2)
+    assert snapshot.infidelity_estimate == whole.infidelity_estimate[-1] > half.infidelity_estimate[-1]
+    for state in (snapshot.state, ptvmc.evolve(ising(1.5), half, times[2:], dt=1, **options).state):
+        np.testing.assert_array_equal(state.to_vector(), whole.state.to_vector())
+
+
+def test_a_callback_sees_every_step_and_can_end_the_run(tmp_path):
+    seen = []
+
+    def callback(snapshot):
+        seen.append((round(snapshot.t, 9), len(snapshot.compressions), snapshot.energy is not None))
+        if snapshot.t > 0.05:
+            raise StopIteration
+
+    H, psi0 = PauliSum(TERMS, 3), State.from_vector(START)
+    run = ptvmc.evolve(H, psi0, [0, 0.04, 0.08], dt=0.02, sampler=FullSum(), callback=callback)
+    assert seen == [(0, 0, True), (0.02, 2, False), (0.04, 2, True), (0.06, 2, False)]
+    assert (run.times.tolist(), run.state_time) == ([0, 0.04], pytest.approx(0.06))
+    assert run.energy_drift.mean.tolist() == [0, pytest.approx(0, abs=1e-6)]
+    assert run.plot(tmp_path / "run.svg").axes[-1].get_ylabel() == "infidelity"
+    assert (tmp_path / "run.svg").stat().st_size > 1000
 
 
 @pytest.mark.filterwarnings("ignore::vmcfid.SamplingWarning")
@@ -129,7 +164,7 @@ def test_a_failed_compression_keeps_the_results_and_a_poor_run_warns():
     run = caught.value.run
     assert 1 < len(run.times) == len(run.expect["X"].mean) < 11
     assert run.state_time >= run.times[-1]
-    with pytest.warns(ptvmc.AccuracyWarning, match="built up an infidelity"):
+    with pytest.warns(ptvmc.AccuracyWarning, match="built up an infidelity.*a larger network"):
         ptvmc.evolve(ising(1.0), psi0, times, **options)
 
 
@@ -144,12 +179,6 @@ def test_chains_that_do_not_mix_warn():
         ptvmc.evolve(PauliSum({"Z0": 1}, 3), cat, [0, 1], dt=1, key=KEY, observables={"Z": PauliSum({"Z0": 1}, 3)})
 
 
-def test_a_module_that_does_not_start_constant_is_no_product_state():
-    assert ptvmc.product_state(RBM(scale=0.0), "+y", key=KEY, n_sites=4).n_sites == 4
-    with pytest.raises(ValueError, match="not constant"):
-        ptvmc.product_state(RBM(), "+x", key=KEY, n_sites=4)
-
-
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
@@ -158,7 +187,14 @@ def test_a_module_that_does_not_start_constant_is_no_product_state():
         ({"psi0": START}, "psi0 must be"),
         ({"times": [1, 0]}, "times must increase"),
         ({"dt": 0}, "dt must be"),
-        ({"scheme": "Taylor-2"}, "state vectors only"),
+        ({"dt": None}, "dt, or a tolerance"),
+        ({"tolerance": -1}, "tolerance must be"),
+        ({"mode": "complex"}, "mode must be"),
+        ({"H": [(PauliSum(TERMS, 3), 1j)]}, "coefficient of term 0"),
+        ({"H": [(PauliSum(TERMS, 3), lambda t: np.nan)]}, "got nan at t = 0"),
+        ({"gates": {2: [ptvmc.Gate("X", 0)]}}, "gates at t = 2, but the run goes from 0 to 1"),
+        ({"gates": [ptvmc.Gate("X", 0)]}, "must map times"),
+        ({"gates": {1: [ptvmc.Gate("X", 3)]}}, "acts on site 3"),
         ({"key": None}, "key must be"),
         ({"observables": {"m": np.eye(8)}}, "observable 'm'"),
     ],

@@ -42,13 +42,38 @@ def test_files_as_people_save_them(data, tmp_path):
         ({"hamiltonian__Z0 Z3": 0.1}, (False, True)),
         ({"lattice__periodic": False}, (False, True)),
         ({"initial__state": "+z"}, (True, False)),
+        ({"initial__state": [2, 0, 1]}, (True, False)),
+        ({"initial__state": ["+x"] * 5 + ["-x"]}, (False, True)),
+        ({"hamiltonian__X": [1, 1, 1, 1, 1, 1.001]}, (False, True)),
         ({"initial__state": ["+z", "-z"] * 3, "hamiltonian": {"XX": 1, "YY": 1, "ZZ": 0.5}}, (True, True)),
     ],
 )
 def test_the_default_network_has_the_symmetries_of_the_job(changes, symmetries):
     job = Job.read(jobs.job(ansatz=None, sampling=None, **changes))
-    assert (job.network.translation_invariant, job.network.flip_symmetric) == symmetries
+    network = job.ansatz.network
+    assert (network.translation_invariant, network.flip_symmetric) == symmetries
+    assert network == ptvmc.default_network(job.lattice, job.H.at(0), job.table["initial"]["state"])
     assert Job.read(job.table).table == job.table
+
+
+@pytest.mark.parametrize(
+    ("changes", "kind"),
+    [
+        ({"lattice": {"bonds": [[0, 1], [0, 5]]}}, "rbm"),
+        ({"gates": [{"t": 0.1, "gate": "RX", "angle": 0.1}]}, "rbm"),
+        ({"gates": [{"t": 0.1, "gate": "CZ"}]}, "cnn"),
+        ({"evolution__scheme": "Trotter-2"}, "rbm"),
+    ],
+)
+def test_the_default_kind_of_network(changes, kind):
+    assert Job.read(jobs.job(ansatz=None, **changes)).table["ansatz"]["kind"] == kind
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
+def test_every_example_is_valid_and_is_saved_as_it_was_read(path):
+    table = Job.read(path).table
+    assert Job.read(table).table == Job.read(table, is_saved=True).table == table
+    assert ptvmc.check_job(path).compressions > 0
 
 
 def test_output_times():
@@ -75,7 +100,31 @@ def test_output_times():
         ({"hamiltonian__X": "1.5"}, "hamiltonian.X must be a real number"),
         ({"hamiltonian__Z0 Z6": 1}, "hamiltonian: 'Z0 Z6' names site 6"),
         ({"hamiltonian__ZZZ": 1}, "hamiltonian.ZZZ: cannot read"),
-        ({"hamiltonian__X": {"times": [0, 1], "values": [0, 1]}}, "hamiltonian.X: coefficients that depend on time"),
+        ({"hamiltonian__X": {"times": [1, 0], "values": [0, 1]}}, "hamiltonian.X: times must increase"),
+        ({"hamiltonian__X": {"times": [0, 1], "values": [0]}}, "hamiltonian.X: times and values must be equally"),
+        ({"hamiltonian__X": {"time": [0], "values": [0]}}, "did you mean times?"),
+        ({"hamiltonian__X": [1, 2]}, "hamiltonian: 'X' needs one coefficient, or a list of 6"),
+        ({"lattice__bonds": [[0, 1]]}, "either shape and periodic, or bonds"),
+        ({"lattice": {"bonds": [[0, 1], [1, 0]]}}, "lattice.bonds: the bond between the sites 1 and 0 is listed twice"),
+        ({"lattice": {"bonds": [[0, 5]]}}, "ansatz: a CNN needs a chain or a grid"),
+        ({"lattice": {"bonds": [[0, 10**9]]}}, "sites; the limit"),
+        ({"gates": [{"t": 0, "gate": "RX"}]}, "gates[0]: the gate RX needs a real angle"),
+        ({"gates": [{"t": 0, "gate": "CZ", "sites": [0, 6]}]}, "gates[0]: a gate acts on site 6"),
+        ({"gates": [{"t": -1, "gate": "H"}]}, "gates[0].t must be zero or later"),
+        ({"gates": [{"t": 9, "gate": "RX", "angle": 1}], "ansatz__translation_invariant": True}, "translations"),
+        ({"initial": {"vector": "missing.npy"}}, "initial.vector: cannot read"),
+        ({"initial": {"run": "missing"}}, "missing is not a run folder"),
+        ({"initial__vector": "psi.npy"}, "initial.vector cannot go together with initial.state"),
+        ({"ansatz__kind": "rbm"}, 'ansatz.channels does not apply to kind = "rbm"'),
+        ({"ansatz": {"kind": "vit", "patch": 4}}, "ansatz: patch = 4 must divide"),
+        ({"ansatz": {"module": "math:nothing"}}, "ansatz.module: cannot make math:nothing"),
+        ({"ansatz": {"module": "math.pi; 1"}}, "ansatz.module must be an import path"),
+        ({"evolution__scheme": "Taylor-9", "lattice__shape": 40}, "LPE-9 gives the same step"),
+        ({"evolution": {"t_end": 1, "tolerance": 1e-3}}, "evolution.output_every is missing"),
+        ({"output__exact": True, "lattice__shape": 21}, "20 sites at most, not 21"),
+        ({"operators": {"zz": {"Z": 1}}}, "operators: 'zz' cannot be a name"),
+        ({"observables": ["connected ZZ 4"]}, "observables: no two sites are 4 bonds apart"),
+        ({"observables": ["connected ZZ"], "lattice__shape": 1000}, "name fewer distances"),
         ({"hamiltonian__Z": 1, "ansatz__flip_symmetric": True}, "ansatz: the network is symmetric"),
         ({"initial__state": ["+x"]}, "initial.state: state must have one entry for each of the 6 sites"),
         ({"ansatz__kind": "mps"}, "ansatz.kind must be"),
@@ -139,14 +188,20 @@ def test_check_counts_the_work_and_minds_the_memory(capsys, monkeypatch, tmp_pat
     assert ptvmc.check_job(EXAMPLES / "quench_10x10.toml").sites == 100
     monkeypatch.setattr(_cost, "_memory_at_hand", lambda: 4e9)
     with pytest.raises(JobError, match=r"needs about .* but this machine has 4\.0 GB"):
-        ptvmc.run_job(jobs.job(ansatz__channels=[60, 60]), tmp_path / "out")
+        ptvmc.run_job(jobs.job(ansatz__channels=[60, 60], sampling__samples=10**5), tmp_path / "out")
     assert not (tmp_path / "out").exists()
 
 
 SCALARS = (
     st.booleans() | st.integers(-2, 9) | st.integers() | st.floats() | st.dates() | st.text("XYZ+xz019 -é", max_size=6)
 )
-VALUES = SCALARS | st.lists(SCALARS, max_size=3) | st.dictionaries(st.text(max_size=3), SCALARS, max_size=2)
+LISTS = st.lists(SCALARS | st.lists(SCALARS, max_size=3), max_size=3)
+NAMES = st.sampled_from(["times", "values", "X", "ZZ"]) | st.text(max_size=3)
+GATES = st.fixed_dictionaries(
+    {"t": st.just(0) | LISTS, "gate": st.sampled_from(["h", "CZ", "RXY"]) | SCALARS},
+    optional={"sites": SCALARS | LISTS, "angle": SCALARS},
+)
+VALUES = SCALARS | LISTS | st.dictionaries(NAMES, SCALARS | LISTS, max_size=2) | st.lists(GATES, max_size=2)
 FIELDS = [
     *(
         f"{name}__{key}"
@@ -155,6 +210,8 @@ FIELDS = [
         for key in table
     ),
     *jobs.SMALL,
+    *("gates", "operators", "operators__order", "lattice__bonds", "evolution__tolerance", "ansatz__density"),
+    *("initial__ground_state", "initial__vector", "ansatz__module", "ansatz__patch"),
 ]
 
 
@@ -164,7 +221,7 @@ def assert_valid_or_refused(source):
     except JobError as error:
         table, message = None, str(error)
     if table is None:
-        assert any(word in message for word in (*jobs.SMALL, "output", "TOML", "unknown key"))
+        assert any(word in message for word in (*jobs.SMALL, "gates", "operators", "output", "TOML", "unknown key"))
     else:
         assert Job.read(table).table == table
         assert tomli_w.dumps(table)

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 from ptvmc import Lattice
@@ -39,3 +40,34 @@ def test_bad_input():
         Lattice(4).operator({"ZZZ": 1})
     with pytest.raises(ValueError, match="no bonds"):
         Lattice(1).average("ZZ")
+
+
+def test_a_list_gives_each_site_or_bond_its_coefficient():
+    star = Lattice.from_bonds([(2, 0), (2, 1)], n_sites=4)
+    assert star.operator({"XY": [1, 2], "Z": np.arange(4)}).terms == {
+        "Y0 X2": 1,
+        "Y1 X2": 2,
+        **{f"Z{site}": site for site in range(4)},
+    }
+    assert star != Lattice(4, periodic=False)
+
+
+def test_the_neel_state():
+    assert Lattice((2, 2)).neel() == ["+z", "-z", "-z", "+z"]
+    assert Lattice.from_bonds([(2, 0), (2, 1), (3, 4)]).neel() == ["+z", "+z", "-z", "+z", "-z"]
+    with pytest.raises(ValueError, match="loop of odd length"):
+        Lattice.from_bonds(Lattice(3).bonds).neel()
+
+
+@pytest.mark.parametrize(
+    ("lattice", "term", "counts"),
+    [
+        (Lattice(6), "ZZ", [6, 6, 6, 3]),
+        (Lattice(4, False), "XY", [8, 6, 4, 2]),
+        (Lattice((4, 4)), "XX", [16, 32, 48, 32, 8]),
+    ],
+)
+def test_pairs_by_distance(lattice, term, counts):
+    assert [len(lattice.connected(term, distance).pairs) for distance in range(len(counts))] == counts
+    with pytest.raises(ValueError, match="no two sites"):
+        lattice.connected(term, len(counts))

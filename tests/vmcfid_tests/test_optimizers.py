@@ -99,9 +99,9 @@ def test_damping_rules():
 
 def test_rejected_steps_recover_from_a_damping_that_is_far_too_small():
     phi = rbm(0)
-    optimizer = StochasticNaturalGradient(learning_rate=0.5, iterations=30, damping=vmcfid.PIControl(initial=1e-10))
+    optimizer = StochasticNaturalGradient(learning_rate=0.5, iterations=30, damping=vmcfid.PIControl(initial=1e-13))
     fit = compress(nudged(phi, 0.3), phi, sampler=SAMPLER, key=KEY, optimizer=optimizer)
-    assert max(entry.damping for entry in fit.history) > 1e-9
+    assert max(entry.damping for entry in fit.history) > 1e-11
     assert dense.infidelity(fit.state.to_vector(), phi.to_vector()) < 1e-4
 
 
