@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.resolve()
 
 def _pytest(session: nox.Session, *arguments: str) -> None:
     session.install("-e", ".[test]")
-    session.run("pytest", "-n", "2", "--dist", "loadfile", *arguments, *session.posargs)
+    session.run("pytest", "-n", "2", "--dist", "worksteal" if arguments else "loadfile", *arguments, *session.posargs)
 
 
 @nox.session
@@ -52,8 +52,21 @@ def newest(session: nox.Session) -> None:
 
 @nox.session
 def slow(session: nox.Session) -> None:
-    """The 4×4 quench with more seeds and schemes, all error bars of gradients, and twenty kills of a run."""
+    """The tests that take minutes: 4×4 quenches, every scheme on 3×3, `infidelity_estimate`, twenty kills of a run."""
     _pytest(session, "-m", "slow")
+
+
+@nox.session
+def examples(session: nox.Session) -> None:
+    """The small examples, against exact dynamics."""
+    _pytest(session, "-m", "examples", "-rP")
+
+
+@nox.session
+def docs(session: nox.Session) -> None:
+    """Build the manual as a site, in docs/_build. Any warning fails."""
+    session.install("-e", ".[docs]")
+    session.run("sphinx-build", "--fail-on-warning", "--fresh-env", "docs", "docs/_build")
 
 
 @nox.session

@@ -21,59 +21,56 @@ GRADIENTS, RATES, DAMPINGS = ("cmc", "smc", "cv-smc"), (0.05, 0.15, 0.5), (1e-7,
 
 
 class Watched:
-    """Any optimizer, with the true infidelity of each state that it samples."""
+    """Any optimizer, with a list of the states that it samples."""
 
-    def __init__(self, optimizer: Any, phi: Any) -> None:
-        self.optimizer, self.phi, self.curve = optimizer, phi, []
+    def __init__(self, optimizer: Any) -> None:
+        self.optimizer, self.states = optimizer, []
 
     def minimise(self, problem: Any) -> Any:
         sample = problem.sample
-        problem.sample = lambda state: self.curve.append(true_infidelity(state, self.phi)) or sample(state)
+        problem.sample = lambda state: self.states.append(state) or sample(state)
         return self.optimizer.minimise(problem)
 
 
-def fitted(problem: Any, optimizer: Any, samples: int = SAMPLES) -> tuple[list[float], Any]:
-    watched = Watched(optimizer, problem[1])
-    fit = vmcfid.compress(*problem, sampler=vmcfid.Metropolis(samples), key=jax.random.key(0), optimizer=watched)
-    return [*watched.curve, true_infidelity(fit.state, problem[1])], fit
+def fitted(problem: Any, optimizer: Any, samples: int = SAMPLES, seed: int = 0) -> tuple[list[float], list[Any]]:
+    """The true infidelities on the way, and their states."""
+    watched = Watched(optimizer)
+    fit = vmcfid.compress(*problem, sampler=vmcfid.Metropolis(samples), key=jax.random.key(seed), optimizer=watched)
+    states = [*watched.states, fit.state]
+    return [true_infidelity(state, problem[1]) for state in states], states
 
 
 def recipe(**options: Any) -> Any:
     return vmcfid.StochasticNaturalGradient(**{"iterations": ITERATIONS, "learning_rate": 0.15} | options)
 
 
-def signal_to_noise(phi: Any, figure: Figure) -> None:
-    """Along a line in parameter space that ends on a fitted state, which is the target here."""
-    rng = np.random.default_rng(0)
-    direction = jax.tree.map(lambda leaf: rng.normal(size=leaf.shape), phi.parameters)
-    states = [
-        phi.with_parameters(jax.tree.map(lambda a, b, size=size: a + size * b, phi.parameters, direction))
-        for size in np.geomspace(1e-6, 1e-2, 5)
-    ]
-    exact, options = [true_infidelity(psi, phi) for psi in states], {"sampler": vmcfid.Metropolis(SAMPLES)}
+def signal_to_noise(problem: Any, figure: Figure) -> None:
+    """Along one optimization, and for a gradient averaged over its entries, as in the paper."""
+    curve, states = fitted(problem, recipe())
+    chosen = sorted({int(np.argmin(np.abs(np.log(np.divide(curve, level))))) for level in np.geomspace(1e-2, 1e-7, 6)})
+    exact, phi = [curve[k] for k in chosen], problem[1]
+    options = {"sampler": vmcfid.Metropolis(SAMPLES), "key": jax.random.key(1)}
     left, right = figure.subplots(1, 2, sharey=True)
-    options["key"] = jax.random.key(0)
+    print("infidelities:", *(f"{value:.0e}" for value in exact))
     for name in (*GRADIENTS, "cv-cmc"):
         # The true value over the error bar: the estimate itself would be noise over noise.
-        ratios = [
-            value / vmcfid.infidelity(psi, phi, estimator=name, **options).error
-            for psi, value in zip(states, exact, strict=True)
-        ]
+        ratios = [curve[k] / vmcfid.infidelity(states[k], phi, estimator=name, **options).error for k in chosen]
         left.loglog(exact, ratios, "o-", label=name)
-        print(f"signal to noise of {name} from I = {exact[0]:.0e} to {exact[-1]:.0e}:", *(f"{r:.2g}" for r in ratios))
-    signals = [_norm(vmcfid.infidelity_gradient(psi, phi, sampler=vmcfid.FullSum()).mean) for psi in states]
+        print(f"signal to noise of {name}:", *(f"{r:.2g}" for r in ratios))
+    signals = [vmcfid.infidelity_gradient(states[k], phi, sampler=vmcfid.FullSum()).mean for k in chosen]
     for name in GRADIENTS:
-        noises = [_norm(vmcfid.infidelity_gradient(psi, phi, estimator=name, **options).error) for psi in states]
-        right.loglog(exact, np.divide(signals, noises), "o-", label=f"∇{name}")
-        print(f"signal to noise of ∇{name}:", *(f"{r:.2g}" for r in np.divide(signals, noises)))
+        noises = [vmcfid.infidelity_gradient(states[k], phi, estimator=name, **options).error for k in chosen]
+        ratios = [np.mean(np.abs(_flat(signal)) / _flat(noise)) for signal, noise in zip(signals, noises, strict=True)]
+        right.loglog(exact, ratios, "o-", label=f"∇{name}")
+        print(f"signal to noise of ∇{name}:", *(f"{r:.2g}" for r in ratios))
     for axes in (left, right):
         axes.set(xlabel="infidelity")
         axes.legend(frameon=False)
     left.set(ylabel="signal to noise")
 
 
-def _norm(tree: Any) -> float:
-    return float(np.sqrt(sum(np.sum(np.abs(leaf) ** 2) for leaf in jax.tree.leaves(tree))))
+def _flat(tree: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
 def stability(problem: Any, figure: Figure) -> dict[tuple[float, float], list[float]]:
@@ -108,10 +105,10 @@ def convergence(problem: Any, fixed: dict[tuple[float, float], list[float]], fig
     for label, curve in curves.items():
         left.loglog(np.arange(1, len(curve) + 1), curve, label=label)
         print(f"{label}: {curve[-1]:.1e} after {len(curve) - 1} iterations")
-    counts = (128, 512, 2048, 8192)
+    counts = (64, 256, 1024, 4096)
     default = vmcfid.NaturalGradient(max_iterations=ITERATIONS)
     for label, optimizer in (("the paper's recipe", recipe()), ("the default", default)):
-        finals = [fitted(problem, optimizer, count)[0][-1] for count in counts]
+        finals = [np.median([fitted(problem, optimizer, count, seed)[0][-1] for seed in range(3)]) for count in counts]
         right.loglog(counts, finals, "o-", label=label)
         print(f"{label}, {ITERATIONS} iterations, with {counts} samples:", *(f"{value:.1e}" for value in finals))
     left.set(xlabel="iteration", ylabel="true infidelity")
@@ -123,7 +120,7 @@ def convergence(problem: Any, fixed: dict[tuple[float, float], list[float]], fig
 def study(out: Path) -> None:
     problem = quench_problem((3, 4), (5, 4, 3), 0.2)
     figures = {name: Figure(figsize=(9, 3.2), layout="constrained") for name in ("noise", "stability", "convergence")}
-    signal_to_noise(fitted(problem, recipe())[1].state, figures["noise"])
+    signal_to_noise(problem, figures["noise"])
     convergence(problem, stability(problem, figures["stability"]), figures["convergence"])
     for name, figure in figures.items():
         figure.savefig(out / f"compression_{name}.png", dpi=100)

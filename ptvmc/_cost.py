@@ -95,7 +95,9 @@ def memory_bytes(job: Job, devices: int) -> float:
     strings = _strings(job) + sum(measured)
     order, in_parameters = _matrix_order(size, _count(job.sampler, job))
     matrices = order**2 * (48 + 28 * devices if in_parameters else 100) + 200 * size.parameters
-    chunks = devices * (64 * min(256 * size.parameters, 2**26 // min(devices, 4)) + 256 * (8 * size.activations + 32 * strings))
+    chunks = devices * (
+        64 * min(256 * size.parameters, 2**26 // min(devices, 4)) + 256 * (8 * size.activations + 32 * strings)
+    )
     tables = 300 * sites**2 + 40 * devices * size.products + strings * (2 * sites + 32 * columns)
     exact = 2**sites * (200 + 60 * strings) if job.table["output"]["exact"] else 0
     return _BASE_BYTES + matrices + chunks + tables + exact + samples * (6 * sites + 16 * columns + 300)

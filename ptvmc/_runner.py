@@ -95,9 +95,12 @@ def run_checked(job: Job, folder: RunFolder, callback: Callback | None, progress
 
 
 def _first_event(job: Job, solver: Solver) -> Event:
-    with blamed_on("ansatz"):
-        built = job.start.build(job, solver.stepper.fitter)
-        position = solver.prepared(built.position)
+    try:
+        with blamed_on("ansatz"):
+            built = job.start.build(job, solver.stepper.fitter)
+            position = solver.prepared(built.position)
+    except FloatingPointError as error:
+        raise AccuracyError(f"the start could not be made: {error}") from error
     return solver.start(built._replace(position=position))
 
 

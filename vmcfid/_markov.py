@@ -22,12 +22,14 @@ def _walk(
 
         def flip(carry: Any, randoms: jax.Array) -> tuple[Any, None]:
             x, log_p, broken = carry
-            # Site n_sites is a move that stays. Without it a flat state would keep its parity for ever.
+            # Site n_sites is half the time a move that stays, without which a flat state would keep its parity.
             site = (randoms[0] * (n_sites + 1)).astype(jnp.int32)
             chosen = jnp.arange(n_sites) == site[:, None]
             if exchange:  # with a second site, if their spins differ
                 chosen ^= jnp.arange(n_sites) == (randoms[2] * n_sites).astype(jnp.int32)[:, None]
                 chosen &= jnp.sum(x * chosen, axis=1, keepdims=True) == 0
+            else:  # its other half flips all spins, which joins the two peaks of an ordered state
+                chosen |= (randoms[0] * (n_sites + 1) >= n_sites + 0.5)[:, None]
             proposal = jnp.where(chosen, -x, x)
             proposed = 2 * power * evaluate(state, weights, proposal).real
             accept = (jnp.log(randoms[1]) < proposed - log_p) | (log_p == -jnp.inf)

@@ -51,7 +51,7 @@ class _Chunked:
 
 @dataclass(frozen=True)
 class Metropolis(_Chunked):
-    """Samples of |ψ|² from many Markov chains, which flip one spin or exchange two.
+    """Samples of |ψ|² from many Markov chains, which flip one spin and now and then all, or exchange two.
 
     Attributes:
         n_samples: Rounded up to a multiple of the number of chains.

@@ -100,9 +100,7 @@ def test_an_example_agrees_with_exact_dynamics(name, tmp_path):
         np.testing.assert_allclose(run.exact.expect[observable], means, atol=1e-6)
     error = dense.infidelity(run.state.to_vector(), states[-1])
     ratios = run.infidelity_estimate[1:] / run.exact.optimization[1:]
-    print(
-        f"\n{name}: {used:.0%} of the margin, infidelity {error:.1e}, estimate over truth {min(ratios):.1f} to {max(ratios):.1f}"
-    )
+    print(f"\n{name}: {used:.0%} of the margin, infidelity {error:.1e}, estimate over truth {ratios.round(1)}")
     assert used < 1
     assert run.exact.total[-1] == pytest.approx(error, rel=0.01)
     assert min(ratios) > 1 / 3

@@ -113,7 +113,7 @@ def test_a_callback_sees_every_step_and_can_end_the_run(tmp_path):
 )
 def test_one_spin(term, start, observable, exact):
     site, times = Lattice(1), np.linspace(0, 1.2, 7)
-    psi0 = ptvmc.product_state(CNN(site, (2,), flip_symmetric=False), start, key=KEY)
+    psi0 = ptvmc.product_state(ptvmc.default_network(site, site.operator({term: 1}), start), start, key=KEY)
     observables = {observable: site.average(observable)}
     run = ptvmc.evolve(
         site.operator({term: 1}), psi0, times, dt=0.02, sampler=SAMPLER, key=KEY, observables=observables
@@ -174,7 +174,7 @@ def test_a_step_that_is_too_long_shows_in_the_energy():
 
 
 def test_chains_that_do_not_mix_warn():
-    cat = State.from_vector(np.exp(dense.configurations(3).sum(axis=1) ** 2))
+    cat = State.from_vector(np.exp((dense.configurations(3)[:, :2].sum(axis=1)) ** 2 * 2.5 + 9 * dense.configurations(3)[:, 2]))
     with pytest.warns(ptvmc.AccuracyWarning, match="hardly mix.*sweep_size"):
         ptvmc.evolve(PauliSum({"Z0": 1}, 3), cat, [0, 1], dt=1, key=KEY, observables={"Z": PauliSum({"Z0": 1}, 3)})
 

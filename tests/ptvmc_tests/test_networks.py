@@ -122,7 +122,7 @@ class Pooled(linen.Module):
 def test_a_hidden_symmetry_of_a_module_warns():
     psi0 = ptvmc.product_state(Pooled(), "+x", key=KEY, n_sites=6)
     ptvmc.evolve(ising(1.0), psi0, [0], dt=0.1, sampler=FullSum())
-    with pytest.warns(ptvmc.AccuracyWarning, match="Pooled is symmetric under translations, but the Hamiltonian"):
+    with pytest.warns(ptvmc.AccuracyWarning, match="Pooled is symmetric under reflection and translations, but"):
         ptvmc.evolve(ising(1.0) + RING.operator({"X2": 0.1}), psi0, [0], dt=0.1, sampler=FullSum())
 
 

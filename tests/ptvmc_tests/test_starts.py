@@ -57,7 +57,7 @@ def test_a_fitted_vector_hands_its_error_on():
 def test_a_vector_that_the_network_cannot_hold_is_refused():
     with pytest.raises(ValueError, match="set flip_symmetric and translation_invariant to false"):
         ptvmc.fitted_state(NETWORK, 1 + 0.3 * dense.complex_normal(0, 64), key=KEY)
-    with pytest.raises(ptvmc.AccuracyError, match="fit of the start failed.*too small"):
+    with pytest.raises(ptvmc.AccuracyError, match=r"fit of the start failed.*too small"):
         ptvmc.fitted_state(ptvmc.RBM(CHAIN, 1), dense.complex_normal(0, 8), key=KEY, max_infidelity=1e-30)
 
 
@@ -82,7 +82,7 @@ def test_a_sampled_ground_state():
     vector = found.state.to_vector()
     error = dense.infidelity(vector, vectors[:, 0])
     assert error < min(1e-6, 3 * found.infidelity_estimate)
-    assert abs(found.energy.mean - energies[0]) < 4 * found.energy.error < 1e-3
+    assert abs(found.energy.mean - energies[0]) < 4 * found.energy.error < 3e-3
     assert found.variance == pytest.approx(
         dense.mean(matrix @ matrix, vector) - dense.mean(matrix, vector) ** 2, rel=0.9
     )

@@ -68,7 +68,7 @@ def test_diagonal_strings_of_any_length_are_exact():
     assert dense.infidelity(run.state.to_vector(), dense.evolved(dense.matrix(terms, 6), np.ones(64), 3)) < 1e-26
 
 
-@pytest.mark.parametrize(("scheme", "order"), [("S-LPE-1", 1), ("S-PPE-2", 2), ("S-PPE-3", 3), ("PPE-6", 4)])
+@pytest.mark.parametrize(("scheme", "order"), [("S-LPE-1", 1), ("S-PPE-2", 2), ("S-LPE-3", 3), ("PPE-6", 4)])
 def test_the_order_with_a_changing_hamiltonian(scheme, order):
     def field(t):
         return np.cos(8 * t)

@@ -34,9 +34,7 @@ def test_the_estimate_is_never_below_a_third(case):
     except ptvmc.AccuracyError as error:
         run = error.run
     ratios = run.infidelity_estimate[1:] / run.exact.optimization[1:]
-    print(
-        f"\n{case}: true {run.exact.optimization[-1]:.1e} at t = {run.times[-1]:g}, estimate over truth {ratios.round(1)}"
-    )
+    print(f"\n{case}: {run.exact.optimization[-1]:.1e} at t = {run.times[-1]:g}, estimate over truth {ratios.round(1)}")
     assert len(ratios) >= 3
     assert min(ratios) > 1 / 3
 

@@ -7,7 +7,7 @@ from flax import linen
 from models import U_TERMS, V_TERMS, nudged, rbm
 
 import vmcfid
-from vmcfid import FullSum, Metropolis, NaturalGradient, PauliSum, State, compress
+from vmcfid import FullSum, Metropolis, NaturalGradient, PauliSum, State, _problem, compress
 
 KEY = jax.random.key(0)
 SAMPLERS = [FullSum(), Metropolis(2048)]
@@ -42,6 +42,7 @@ def test_a_state_onto_itself(sampler):
     assert fit.infidelity.error < 1e-14
 
 
+@pytest.mark.usefixtures("checked_by_chains")
 def test_a_hadamard_gate_is_fitted_as_well_with_samples():
     state, gate = rbm(0, 10, hidden=10, scale=0.15), {"X3": 1, "Z3": 1}
     target = dense.matrix(gate, 10) @ state.to_vector()
@@ -100,6 +101,49 @@ class Trap(linen.Module):
         return theta * x[:, 0] + jnp.where((x == 1).all(axis=1), 3000 * theta**2 - 8, 0)
 
 
+@pytest.fixture
+def checked_by_chains(monkeypatch):
+    """As a large system is. These small ones would be summed over."""
+    monkeypatch.setattr(_problem, "_SUMMED", 0)
+
+
+@pytest.mark.usefixtures("checked_by_chains")
+def test_a_check_finds_an_error_on_rare_configurations():
+    class Idle:
+        def minimise(self, problem):
+            return problem.sample(problem.start).state
+
+    downs = (dense.configurations(8) < 0).sum(axis=1)
+    vector = np.exp(-1.0 * downs)
+    wrong = vector * np.where(downs >= 6, -1, 1)
+    true = dense.infidelity(wrong, vector)
+    assert true < 1 / 2048  # so rare that a check of 256 plain samples would seldom meet them
+    psi, phi = State.from_vector(wrong), State.from_vector(vector)
+    found = [
+        compress(psi, phi, sampler=Metropolis(2048), key=key, optimizer=Idle()) for key in jax.random.split(KEY, 20)
+    ]
+    assert np.median([fit.infidelity.mean for fit in found]) == pytest.approx(true, rel=0.5)
+
+
+def test_a_near_identity_v_does_not_crush_a_small_amplitude():
+    X = PauliSum({"X0": 1, "X1": 1, "Y2": 1, "X3": 1}, 4)
+    vector = 1 + 0.3 * dense.complex_normal(0, 16)
+    vector[5] = 0.01j
+    U, V, phi = 1 - 0.02j * X, 1 + 0.02j * X, State.from_vector(vector)
+    fit = compress(phi, phi, U=U, V=V, sampler=FullSum(), optimizer=NaturalGradient(min_gain=0.2))
+    assert dense.infidelity(fit.state.to_vector(), np.linalg.solve(V.to_dense(), U.to_dense() @ vector)) < 1e-12
+
+
+def test_a_relative_target_stops_the_fit():
+    fits = [
+        compress(nudged(rbm(0), 0.05), rbm(0), sampler=FullSum(), optimizer=NaturalGradient(relative_target=share))
+        for share in (1e-2, 1e-9)
+    ]
+    assert fits[1].infidelity.mean < 1e-9 * fits[0].initial_infidelity < fits[0].infidelity.mean
+    assert fits[0].infidelity.mean < 1e-2 * fits[0].initial_infidelity
+
+
+@pytest.mark.usefixtures("checked_by_chains")
 def test_a_blow_up_off_the_samples_is_caught():
     psi = State.from_module(Trap(), 6, key=KEY)
     fit = compress(psi, psi, U=PauliSum({"I": 1, "Z0": 0.08}, 6), sampler=Metropolis(512), key=KEY)

@@ -90,14 +90,17 @@ def test_a_fitted_state_goes_back(nk, space, U):
     assert abs(value.mean - expected) < 5 * value.error_of_mean
 
 
-def test_netkets_models_and_our_dynamics_work_beside_it(nk):
+def test_netkets_models_and_our_dynamics_work_beside_it(nk, space):
     import ptvmc
 
     assert State.from_module(nk.models.Jastrow(), 4, key=KEY).n_parameters == 6
     ring = ptvmc.Lattice(4)
-    H = ring.operator({"ZZ": -1, "X": -1})
-    run = ptvmc.evolve(H, ptvmc.product_state(ptvmc.CNN(ring), "+x", key=KEY), [0, 0.1], dt=0.02, key=KEY)
-    assert dense.infidelity(run.state.to_vector(), dense.evolved(H.to_dense(), np.ones(16), 0.1)) < 1e-6
+    H, Y = nk.operator.Ising(space, nk.graph.Chain(4), h=1), nk.operator.spin.sigmay(space, 1)
+    psi0 = ptvmc.product_state(ptvmc.default_network(ring, [H, Y]), "+x", key=KEY)
+    run = ptvmc.evolve([H, (Y, np.cos)], psi0, [0, 0.1], dt=0.02, key=KEY, observables={"Y": Y})
+    exact = dense.integrated(lambda t: H.to_dense() + np.cos(t) * Y.to_dense(), np.ones(16), [0, 0.1])[-1]
+    assert dense.infidelity(run.state.to_vector(), exact) < 1e-6
+    assert run.expect["Y"].mean[-1] == pytest.approx(dense.mean(Y.to_dense(), exact), abs=4 * run.expect["Y"].error[-1])
 
 
 def test_other_hilbert_spaces_are_refused_by_name(nk):

@@ -73,6 +73,15 @@ def test_diagonal_exponentials_are_exact_and_merge():
         state.apply_exponential(PauliSum({"X0": 1}, 4))
 
 
+@pytest.mark.parametrize("second", [{"Z0 Z2": -2, "Z1": 1j}, {"Z0 Z2": -1, "Z1": -0.5}], ids=["other", "inverse"])
+def test_generators_with_the_same_strings_share_one_angle(second):
+    first, state = {"Z0 Z2": 1, "Z1": 0.5}, State.from_vector(np.ones(16))
+    both = state.apply_exponential(PauliSum(first, 4), 0.3j).apply_exponential(PauliSum(second, 4), 0.3j)
+    expected = scipy.linalg.expm(0.3j * (dense.matrix(first, 4) + dense.matrix(second, 4))) @ np.ones(16)
+    np.testing.assert_allclose(both.to_vector(), dense.unit(expected), atol=1e-14)
+    assert len(both.angles) == 1
+
+
 def test_a_state_can_be_traced():
     state, x = rbm(0), dense.configurations(4)
     np.testing.assert_allclose(jax.jit(State.log_amplitude)(state, x), state.log_amplitude(x), atol=1e-14)

@@ -50,6 +50,9 @@ def test_the_three_forms_give_the_same_step(kind):
     # δ†(S + λ)δ = δ†(∇I + λ anchor), with S from a forward pass that no solver of the first form uses.
     expected = np.vdot(first, batch.gradient() + 1e-3 * (anchor - first)).real
     assert batch.curvature(first) == pytest.approx(expected, rel=1e-9)
+    # The full step differs from it by a real factor of about the fidelity, up to noise.
+    full, natural = batch.full_step(1e-3), batch.natural_gradient(1e-3)
+    assert np.vdot(full, -natural).real > 0.8 * np.linalg.norm(full) * np.linalg.norm(natural)
 
 
 @pytest.mark.parametrize("solver", ["sample", "matrix-free"])

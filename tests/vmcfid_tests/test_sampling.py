@@ -7,6 +7,7 @@ from models import U_TERMS, nudged, rbm
 
 import vmcfid
 from vmcfid import FullSum, Metropolis, PauliSum, State
+from vmcfid._samplers import amplitudes
 from vmcfid._table import Table
 
 KEY = jax.random.key(0)
@@ -33,6 +34,22 @@ def test_blurred_samples_follow_their_density():
     x = sampler._draw(state, KEY, None, 1.0, Table.of(U)).x
     assert p_value(x, 0.9 * born + 0.1 * moves @ born) > 0.001
     assert p_value(x, born) < 1e-6
+
+
+def test_tempered_samples_follow_the_density_that_weights_them():
+    state, sampler, table = rbm(0), Metropolis(16384, sweep_size=40), Table.of(U)._replace(power=np.float64(0.6))
+    x = sampler._draw(state, KEY, None, 1.0, table).x
+    density = np.exp(amplitudes(sampler, state, table, dense.configurations(4)).density)
+    assert p_value(x, density / density.sum()) > 0.001
+    tempered, moves = np.abs(state.to_vector()) ** 1.2, dense.matrix({"X0": 1, "X1": 1, "X1 X3": 1}, 4).real / 3
+    np.testing.assert_allclose(density / density.sum(), (0.9 * tempered + 0.1 * moves @ tempered) / tempered.sum())
+
+
+def test_chains_cross_between_the_peaks_of_an_ordered_state():
+    total = dense.configurations(4).sum(axis=1)
+    state = State.from_vector(np.exp(total**2 + 0.1 * total))
+    x = Metropolis(16384, sweep_size=40)._draw(state, KEY, np.ones((1024, 4), np.int8), 1.0).x
+    assert x.mean() == pytest.approx(np.tanh(0.8), abs=0.03)
 
 
 def test_a_flat_state_does_not_keep_the_parity_of_its_chains():
@@ -74,6 +91,31 @@ def test_expectation_values_and_their_error_bars():
     sampler = Metropolis(2048, n_chains=64, sweep_size=2, burn_in=60)
     estimates = [vmcfid.expect(state, observables, sampler=sampler, key=key)["O"] for key in jax.random.split(KEY, 100)]
     assert np.sqrt(np.mean([((e.mean - exact) / e.error) ** 2 for e in estimates])) == pytest.approx(1, abs=0.25)
+
+
+def test_connected_correlations_and_their_error_bars():
+    # Large means, so that an error bar which left out their noise would be far off.
+    state = rbm(0).apply_exponential(PauliSum({"Z0": 1, "Z3": 0.7}, 4), 0.5)
+    pairs, vector = [({"Z0": 1, "I": 3}, {"Z3": 1}), ({"X1": 1, "Z0": 2}, {"Y1": 1, "X2": 1})], state.to_vector()
+    matrices = [[dense.matrix(terms, 4) for terms in pair] for pair in pairs]
+    exact = np.mean([dense.mean(A @ B, vector) - dense.mean(A, vector) * dense.mean(B, vector) for A, B in matrices])
+    observables = {"O": PauliSum(OBSERVABLE, 4), "C": vmcfid.Connected([PauliSum(t, 4) for t in p] for p in pairs)}
+    assert vmcfid.expect(state, observables, sampler=FullSum())["C"].mean == pytest.approx(exact, abs=1e-13)
+    sampler = vmcfid.ExactSampling(1024)
+    estimates = [vmcfid.expect(state, observables, sampler=sampler, key=key)["C"] for key in jax.random.split(KEY, 100)]
+    assert np.sqrt(np.mean([((e.mean - exact) / e.error) ** 2 for e in estimates])) == pytest.approx(1, abs=0.25)
+    with pytest.raises(ValueError, match="must be Hermitian"):
+        vmcfid.Connected([(U, U)])
+
+
+def test_the_unbounded_estimator_has_no_noise_in_an_eigenstate():
+    values, vectors = np.linalg.eigh(dense.matrix(OBSERVABLE, 4))
+    state, options = State.from_vector(vectors[:, 0]), {"sampler": vmcfid.ExactSampling(1024), "key": KEY}
+    plain, bounded = (
+        vmcfid.expect(state, {"O": PauliSum(OBSERVABLE, 4)}, bounded=b, **options)["O"] for b in (False, True)
+    )
+    assert plain.mean == pytest.approx(values[0], abs=1e-12)
+    assert plain.error < 1e-12 < 1e-3 < bounded.error
 
 
 @pytest.mark.parametrize("sampler", [FullSum(), Metropolis(4096)])
