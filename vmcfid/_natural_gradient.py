@@ -15,6 +15,7 @@ from ._state import State
 
 OVERFITTED = 4.0  # how far the infidelity on other samples may exceed the fitted one
 _FAR = 0.5  # above this infidelity, samples of the state say little about the target
+_CLOSE = 0.05  # below this infidelity, what a fit misses is mostly rare configurations
 _HASTY_GAIN = 10.0
 _SETBACKS = 4  # sets of samples in a row without progress
 
@@ -54,9 +55,9 @@ class NaturalGradient:
     def minimise(self, problem: Problem) -> State:
         exact = isinstance(problem._sampler, FullSum)
         best, lowest, record = problem.start, None, math.inf
-        caution, setbacks, hasty = 1.0, 0, False
+        caution, setbacks, hasty, tempered = 1.0, 0, False, False
         for _ in range(self.max_rounds):
-            fit = problem.sample(best)._fit
+            fit = problem.sample(best, tempered=tempered)._fit
             far = fit.start.infidelity > _FAR and not exact
             # Progress is judged on each new set before it is fitted, as that is larger than a check.
             improved = fit.start.loss < record * (1 - self.min_gain)
@@ -79,7 +80,7 @@ class NaturalGradient:
                 best, lowest, caution = point.state, checked, max(caution / 10, 1.0)
             else:
                 caution = min(10 * caution, 1e3)
-            hasty = hasty or not holds
+            hasty, tempered = hasty or not holds, tempered or (not holds and fit.start.infidelity < _CLOSE)
             if problem._failure:
                 break
         if best is problem.start and point.state is not best:

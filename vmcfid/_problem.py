@@ -23,6 +23,7 @@ from ._state import State
 from ._target import Side, Target
 
 _FIRST_DAMPING = 1e-4
+_NEARBY = 0.3  # an angle between states
 _SUMMED = 4  # configurations for each sample, up to which a check sums over all
 NO_SAMPLE_SPACE = (
     'the gradient "cv-smc" also holds derivatives on the samples of the target, so it is not O†r for any r '
@@ -69,8 +70,9 @@ class Problem:
         warm = warm or WarmStart(None, None, _FIRST_DAMPING)
         self._chains, self._check_chains, self._damping = warm.chains, warm.check_chains, warm.damping
         self._target_chains: np.ndarray | None = None
+        self._wide_chains: np.ndarray | None = None
         self._rounds, self._checks, self._moved = 0, 0, 0.0
-        self._initial_infidelity, self._check_power = math.nan, 1.0
+        self._initial_infidelity, self._power = math.nan, 1.0
         self._history: list[Iteration] = []
         self._last_good: State | None = None
         self._checked: list[tuple[State, Estimate, np.ndarray | None]] = []
@@ -79,15 +81,21 @@ class Problem:
     def _keys(self, number: int) -> jax.Array:
         return jax.random.split(jax.random.fold_in(self._key, number))
 
-    def sample(self, state: State) -> Batch:
-        """A new set of samples, drawn from `state`."""
-        target, sampler = self._target, self._sampler
-        samples = target.draw(state, "fit", sampler, self._keys(self._rounds)[0], self._chains, self._moved)
+    def sample(self, state: State, *, tempered: bool = False) -> Batch:
+        """A new set of samples, drawn from `state`. Tempered ones hold more rare configurations, with weights."""
+        target, sampler, chains, moved = self._target, self._sampler, self._chains, self._moved
+        if tempered:
+            target = target.tempered(self._power)
+            chains, moved = (chains, max(moved, 0.1)) if self._wide_chains is None else (self._wide_chains, moved)
+        samples = target.draw(state, "fit", sampler, self._keys(self._rounds)[0], chains, moved)
         batch = Batch(self, LeastSquares(state, target, sampler, samples), self._rounds)
-        self._chains, self._rounds, self._last_good = samples.chains, self._rounds + 1, state
+        self._rounds, self._last_good = self._rounds + 1, state
+        if tempered:  # the plain chains stand still, and are of no use to a caller once the state is far from them
+            self._wide_chains, self._chains = samples.chains, self._chains if self._moved < _NEARBY else None
+        else:
+            self._chains, self._power = samples.chains, _flattening(batch._fit.start.bare)
         if self._rounds == 1:
             self._initial_infidelity = batch.infidelity()
-        self._check_power = _flattening(batch._fit.start.bare)
         # The state is about to move by up to this angle, and the chains must follow it.
         self._moved = math.sqrt(min(batch.infidelity(), 1.0))
         return batch
@@ -108,7 +116,7 @@ class Problem:
         for known, result, chains in self._checked:
             if known is state:
                 return result, chains
-        target, sampler = self._target.tempered(self._check_power), self._check_sampler()
+        target, sampler = self._target.tempered(self._power), self._check_sampler()
         phi_key, psi_key = jax.random.split(self._keys(self._checks)[1])
         self._checks += 1
         # The chains sample φ and then ψ, so they see a blow-up of either.
@@ -144,9 +152,9 @@ class Problem:
 
 
 def _flattening(log_amplitudes: np.ndarray) -> float:
-    """The power of |ψ|² that checks sample.
+    """The power of |ψ|² for checks and tempered samples.
 
-    A fit goes wrong most where its samples were rare, so checks look there more often: as much more as leaves
+    A fit goes wrong most where its samples were rare, so these look there more often: as much more as leaves
     the logarithms of their weights a spread of about 1.
     """
     spread = 2 * np.std(log_amplitudes.real[np.isfinite(log_amplitudes.real)])
