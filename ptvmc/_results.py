@@ -83,6 +83,7 @@ class Event(NamedTuple):
     measurement: Measurement | None = None
     is_steady: bool = True  # H did not change, and no gate acted
     noise_floor: float = 0.0  # what took the place of an adaptive tolerance that was too small
+    stray_weight: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,14 +19,16 @@ from ._adaptive import Adaptive, next_time
 from ._factors import Diagonal
 from ._frame import Frame
 from ._plan import Layer, Plan
-from ._position import MEASURE, Position
+from ._position import MEASURE, Position, angle_of
 from ._results import AccuracyError, Event, Measurement
 from ._stepper import Sampler, Stepper, with_diagonals
+from ._stray import stray_weight
 from ._symmetry import check_model
 
 Observable = PauliSum | Connected | None
 """None stands for H(t)."""
 
+_CHEAP = 64  # configurations for each sample, up to which the whole vector costs no more than a step
 _ENERGY = " energy"  # no job can give an observable this name
 
 
@@ -93,10 +95,19 @@ class Solver:
         gates = [gate for layer in self.layers if same_time(layer.t, t) for gate in layer.gates]
         try:
             position, compressions = self.stepper.fitter.apply_gates(moved, gates) if gates else moved
+            stray = stray_weight(position) if is_output and self._affords_vector(position) else 0.0
+            position = position._replace(angle=max(position.angle, angle_of(stray)))
             measurement = self.measure(position) if is_output else None
         except FloatingPointError as error:
             raise AccuracyError(f"the state at t = {t:g} is lost: {error}") from error
-        return Event(position, compressions, measurement, event.is_steady and not gates, event.noise_floor)
+        return Event(position, compressions, measurement, event.is_steady and not gates, event.noise_floor, stray)
+
+    def _affords_vector(self, position: Position) -> bool:
+        sampler = self.stepper.fitter.sampler
+        if not isinstance(sampler, vmcfid.Metropolis) or sampler.magnetization is not None:
+            return False
+        configurations = 2**position.state.n_sites
+        return configurations > sampler.n_samples and (self.exact or configurations <= _CHEAP * sampler.n_samples)
 
     def measure(self, position: Position) -> Measurement:
         frame = position.frame

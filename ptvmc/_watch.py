@@ -75,6 +75,12 @@ def warn_once(events: Iterable[Event], stepper: Stepper, energy: Estimate | None
                 f"{event.noise_floor:.1g} a step, so the steps follow that noise instead. Shorter ones would not help: "
                 "use more samples or a larger network, or a larger tolerance"
             )
+        if event.stray_weight:
+            concerns["stray"] = (
+                f"at t = {event.position.t:g} the network has a weight of {event.stray_weight:.2g} on configurations "
+                "that no Markov chain visits, and the observables leave those out. A CNN can blow up where it has no "
+                "samples: use an RBM, or more samples"
+            )
         if measurement := event.measurement:
             concerns |= _concerns(event.position, measurement)
             concerns |= _drift(event, measurement, energy, stepper) if energy else {}

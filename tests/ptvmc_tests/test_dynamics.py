@@ -174,7 +174,9 @@ def test_a_step_that_is_too_long_shows_in_the_energy():
 
 
 def test_chains_that_do_not_mix_warn():
-    cat = State.from_vector(np.exp((dense.configurations(3)[:, :2].sum(axis=1)) ** 2 * 2.5 + 9 * dense.configurations(3)[:, 2]))
+    cat = State.from_vector(
+        np.exp((dense.configurations(3)[:, :2].sum(axis=1)) ** 2 * 2.5 + 9 * dense.configurations(3)[:, 2])
+    )
     with pytest.warns(ptvmc.AccuracyWarning, match="hardly mix.*sweep_size"):
         ptvmc.evolve(PauliSum({"Z0": 1}, 3), cat, [0, 1], dt=1, key=KEY, observables={"Z": PauliSum({"Z0": 1}, 3)})
 

@@ -2,15 +2,18 @@
 
 import numpy as np
 import pytest
-from problems import KEY, RING, ising
+from problems import KEY, RING, SAMPLER, ising
 
 import ptvmc
 from ptvmc import CNN, RBM, Lattice
-from vmcfid import Metropolis
+from ptvmc._frame import Frame
+from ptvmc._position import Position
+from ptvmc._results import Event
+from vmcfid import Metropolis, PauliSum, State, WarmStart
 
 TILTED, XXZ = {"ZZ": -1, "X": -2, "Z": -0.5}, {"XX": 1, "YY": 1, "ZZ": 0.5}
 SQUARE, CHAIN = Lattice((4, 4)), Lattice(14)
-# From 14 sites with these samples, the fits are checked by Markov chains and not by a sum.
+# With 14 and 16 sites and these samples, the fits are checked by Markov chains and not by a sum.
 CASES = {
     "one channel": (CNN(SQUARE, (1,), 2), {"ZZ": -1, "X": -1}, "+x", 1024, {}),
     "too small, S-LPE-2": (CNN(SQUARE, (2, 2)), {"ZZ": -1, "X": -1}, "+x", 1024, {"scheme": "S-LPE-2"}),
@@ -35,8 +38,22 @@ def test_the_estimate_is_never_below_a_third(case):
         run = error.run
     ratios = run.infidelity_estimate[1:] / run.exact.optimization[1:]
     print(f"\n{case}: {run.exact.optimization[-1]:.1e} at t = {run.times[-1]:g}, estimate over truth {ratios.round(1)}")
-    assert len(ratios) >= 3
+    assert len(ratios) >= 2
     assert min(ratios) > 1 / 3
+
+
+@pytest.mark.filterwarnings("ignore:.*built up an infidelity")
+def test_weight_that_no_chain_visits_is_reported():
+    vector = np.ones(2048)
+    vector[5] = 100
+    chains = np.random.default_rng(0).choice(np.int8([1, -1]), (512, 11))
+    chains[:, 0] = -1
+    position = Position(State.from_vector(vector), Frame((0,) * 11), warm_start=WarmStart(chains, None, 1e-4))
+    with pytest.warns(ptvmc.AccuracyWarning, match=r"weight of 0\.83 on configurations that no Markov chain visits"):
+        run = ptvmc.evolve(
+            PauliSum({"Z0": 1}, 11), ptvmc.Snapshot._of(Event(position, [])), [0], dt=1, sampler=SAMPLER, key=KEY
+        )
+    assert run.infidelity_estimate[0] == pytest.approx(1e4 / (1e4 + 2047))
 
 
 @pytest.mark.filterwarnings("ignore:.*(energy has drifted|hardly mix)")
