@@ -87,6 +87,12 @@ def _strings(job: Job) -> int:
     return taylor_strings(own, scheme.order, job.lattice.n_sites) if scheme.kind == "taylor" else own
 
 
+def _flips(job: Job) -> int:
+    """The configurations that H connects to each."""
+    strings = job.start.frame.rotate(job.H.at(0.0)).off_diagonal_part().terms
+    return len({tuple(site for letter, site in factors(string) if letter != "Z") for string in strings})
+
+
 def memory_bytes(job: Job, devices: int) -> float:
     sites, size = job.lattice.n_sites, size_of(job)
     samples = max(_count(job.sampler, job), _count(job.observable_sampler, job))
@@ -99,7 +105,7 @@ def memory_bytes(job: Job, devices: int) -> float:
         64 * min(256 * size.parameters, 2**26 // min(devices, 4)) + 256 * (8 * size.activations + 32 * strings)
     )
     tables = 300 * sites**2 + 40 * devices * size.products + strings * (2 * sites + 32 * columns)
-    exact = 2**sites * (200 + 60 * strings) if job.table["output"]["exact"] else 0
+    exact = 2**sites * (300 + 60 * _flips(job)) if job.table["output"]["exact"] else 0
     return _BASE_BYTES + matrices + chunks + tables + exact + samples * (6 * sites + 16 * columns + 300)
 
 
@@ -139,7 +145,7 @@ def check_job(job: JobSource) -> Cost:
     """Check a job file, or a mapping with the same keys, and estimate its cost. Raises `JobError`."""
     checked = Job.read(job)
     check_memory(checked, usable_cores())
-    evolution, size = checked.table["evolution"], size_of(checked)
+    evolution = checked.table["evolution"]
     scheme, dt = productexp.scheme(evolution["scheme"]), evolution.get("dt", evolution["output_every"])
     outputs = math.ceil(checked.t_end / evolution["output_every"] * (1 - 1e-9))
     last = checked.t_end - (outputs - 1) * evolution["output_every"]
@@ -148,27 +154,22 @@ def check_job(job: JobSource) -> Cost:
     layers = [layer for layer in checked.layers if layer.t <= checked.t_end]
     compressions = steps * _compressions_a_step(checked, scheme)
     compressions += Plan.of(checked.H, scheme, layers, checked.start.frame).gate_compressions
-
-    strings = checked.start.frame.rotate(checked.H.at(0.0)).off_diagonal_part().terms
-    flips = len({tuple(site for letter, site in factors(string) if letter != "Z") for string in strings})
-    if isinstance(checked.sampler, vmcfid.Metropolis):
-        sweep = checked.table["sampling"]["sweep_size"]
-        connected = {"trotter": 1, "taylor": flips**scheme.order // math.factorial(scheme.order)}.get(
-            scheme.kind, flips
-        )
-        passes, measuring = (
-            1.4 * (sweep + min(connected, _strings(checked)) * (1 if scheme.is_explicit else 2)),
-            sweep + flips,
-        )
-    else:
-        passes, measuring = 4, 2
-    samples = _count(checked.sampler, checked)
-    matrix = size.parameters * (_matrix_order(size, samples)[0] or 1000)
-    work = compressions * samples * ((passes + 25 * _JACOBIANS) * size.products + 2 * _JACOBIANS * matrix)
-    work += (outputs + 1) * _count(checked.observable_sampler, checked) * measuring * size.products
-    seconds = _COMPILE_SECONDS + _CALL_SECONDS * compressions + work / (_EFFICIENCY * _product_rate())
+    seconds = _seconds(checked, scheme, compressions, outputs + 1)
     memory = memory_bytes(checked, usable_cores())
-    return Cost(checked.lattice.n_sites, size.parameters, steps, compressions, memory, seconds)
+    return Cost(checked.lattice.n_sites, size_of(checked).parameters, steps, compressions, memory, seconds)
+
+
+def _seconds(job: Job, scheme: productexp.Scheme, compressions: int, measurements: int) -> float:
+    size, samples, flips = size_of(job), _count(job.sampler, job), _flips(job)
+    fitting, measuring = 4.0, 2  # forward passes for each sample
+    if isinstance(job.sampler, vmcfid.Metropolis):
+        sweep = job.table["sampling"]["sweep_size"]
+        connected = {"trotter": 1, "taylor": _strings(job)}.get(scheme.kind, flips)
+        fitting, measuring = 1.4 * (sweep + connected * (1 if scheme.is_explicit else 2)), sweep + flips
+    matrix = size.parameters * (_matrix_order(size, samples)[0] or 1000)
+    work = compressions * samples * ((fitting + 25 * _JACOBIANS) * size.products + 2 * _JACOBIANS * matrix)
+    work += measurements * _count(job.observable_sampler, job) * measuring * size.products
+    return _COMPILE_SECONDS + _CALL_SECONDS * compressions + work / (_EFFICIENCY * _product_rate())
 
 
 def _compressions_a_step(job: Job, scheme: productexp.Scheme) -> int:

@@ -20,7 +20,15 @@ from ._hamiltonian import Hamiltonian, is_real, observable
 from ._plan import Layer, Plan, checked_layers
 from ._results import AccuracyError, Compression, Event, Measurement, Run, Snapshot, as_position
 from ._solver import Observable, Solver, same_time
-from ._stepper import DEFAULT_MAX_STEP_INFIDELITY, DEFAULT_SCHEME, Fitter, Sampler, Stepper, checked_key
+from ._stepper import (
+    DEFAULT_MAX_STEP_INFIDELITY,
+    DEFAULT_SCHEME,
+    Fitter,
+    Sampler,
+    Stepper,
+    checked_key,
+    default_sampler,
+)
 from ._symmetry import check_model
 from ._watch import Callback, warn_once, with_callback, with_progress
 
@@ -60,7 +68,7 @@ def evolve(
         dt: The longest time step.
         tolerance: Adapt the steps, so that each has this error relative to the norm. Give this, `dt`, or both.
         scheme: A scheme of `productexp`, or its name.
-        sampler: For the compressions. By default `vmcfid.Metropolis(4096)`.
+        sampler: For the compressions. By default `vmcfid.Metropolis`, with as many samples as a job would take.
         key: The source of all randomness. Only `FullSum` needs none.
         observables: Hermitian operators or connected correlations to measure at the output times.
         observable_sampler: For those measurements. By default `sampler`.
@@ -80,7 +88,7 @@ def evolve(
     """
     outputs, longest = _checked_steps(times, dt, tolerance)
     position = as_position("psi0", psi0)._replace(t=outputs[0])
-    n_sites, sampler = position.state.n_sites, sampler or vmcfid.Metropolis()
+    n_sites, sampler = position.state.n_sites, sampler or default_sampler(position.state)
     measuring = observable_sampler or sampler
     fitter = Fitter(sampler, checked_key(key, sampler, measuring), optimizer, max_step_infidelity)
     stepper = Stepper(Hamiltonian.of(H, n_sites, breakpoints), productexp.scheme(scheme), mode, centred, fitter)
@@ -158,7 +166,8 @@ def step(
     step. By default t is the time of `psi`, or 0 for a bare state.
     """
     _check_positive("dt", dt)
-    position, sampler = as_position("psi", psi), sampler or vmcfid.Metropolis()
+    position = as_position("psi", psi)
+    sampler = sampler or default_sampler(position.state)
     position = position if t is None else position._replace(t=float(t))
     fitter = Fitter(sampler, checked_key(key, sampler), optimizer, max_step_infidelity)
     stepper = Stepper(Hamiltonian.of(H, position.state.n_sites), productexp.scheme(scheme), mode, centred, fitter)
@@ -180,7 +189,8 @@ def apply_gates(
     Clifford gates on one site, and gates that are diagonal in the frame of the network, are exact. Any other gate
     is cut into short turns, each of which is a compression.
     """
-    position, sampler = as_position("psi", psi), sampler or vmcfid.Metropolis()
+    position = as_position("psi", psi)
+    sampler = sampler or default_sampler(position.state)
     n_sites = position.state.n_sites
     layer = Layer(position.t, checked_gates(gates, n_sites))
     nothing = Hamiltonian.of(PauliSum({}, n_sites), n_sites)

@@ -136,13 +136,12 @@ class RunFolder:
                     file.flush()
                     os.fsync(file.fileno())
                 lengths.append(file.tell())
+        checkpoint = Checkpoint(event.position, tuple(lengths))
         if m and keep_state:
             (self.path / "states").mkdir(exist_ok=True)
-            kept = Checkpoint(event.position._replace(vectors=None), tuple(lengths))
+            kept = checkpoint._replace(position=event.position._replace(vectors=None))
             write_atomically(self._kept(m.t), _checkpoint.encode(kept))
-        write_atomically(
-            self._current, _checkpoint.encode(Checkpoint(event.position, tuple(lengths))), backup=self._previous
-        )
+        write_atomically(self._current, _checkpoint.encode(checkpoint), backup=self._previous)
 
     def _kept(self, t: float) -> Path:
         return self.path / "states" / f"t={t!r}.npz"

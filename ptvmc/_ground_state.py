@@ -18,7 +18,7 @@ from ._hamiltonian import hermitian, local_scale
 from ._network import is_count
 from ._position import START, Position, angle_of
 from ._results import AccuracyError, AccuracyWarning, Event, Measurement, Snapshot, as_position
-from ._stepper import Sampler, checked_key
+from ._stepper import Sampler, checked_key, default_sampler
 from ._symmetry import check_model
 from ._watch import LARGE_INFIDELITY
 
@@ -149,12 +149,13 @@ def ground_state(
     Args:
         H: A Hermitian Pauli sum or NetKet operator.
         psi: Where to begin, such as the product state of lowest energy.
-        sampler: By default `vmcfid.Metropolis(4096)`.
+        sampler: As for `evolve`.
         key: The source of all randomness. Only `FullSum` needs none.
         max_iterations: If the energy still falls after these, the result comes with an `AccuracyWarning`.
     """
     if not is_count(max_iterations):
         raise ValueError(f"max_iterations must be a positive integer, got {max_iterations!r}")
-    start, sampler = as_position("psi", psi), sampler or vmcfid.Metropolis()
+    start = as_position("psi", psi)
+    sampler = sampler or default_sampler(start.state)
     checked = hermitian("H", H, start.state.n_sites)
     return find_ground_state(checked, start, sampler, checked_key(key, sampler), max_iterations)

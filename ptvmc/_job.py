@@ -37,7 +37,7 @@ from ._plan import Layer, Plan
 from ._position import Position
 from ._product import uniform_state
 from ._solver import Observable, Solver
-from ._stepper import DEFAULT_MAX_STEP_INFIDELITY, DEFAULT_SCHEME, Fitter, Sampler, Stepper
+from ._stepper import DEFAULT_MAX_STEP_INFIDELITY, DEFAULT_SCHEME, Fitter, Sampler, Stepper, default_samples
 
 MAX_FULL_SUM_SITES = 24
 MAX_SAMPLES = 2**24
@@ -81,7 +81,7 @@ class Job:
             followed = plan.to_follow(start.operators, always=start.is_fitted)
             needs = Needs(lattice, followed, start.vector, plan.site_by_site)
         ansatz = read_ansatz(top, lattice, needs, start.ansatz, None if is_saved else base)
-        samplers = _sampling(top, lattice, "full" if ansatz.table["kind"] == "vector" else "metropolis")
+        samplers = _sampling(top, lattice, ansatz)
         _output(top, lattice, exact)
         operators = read_named_operators(top, lattice)
         observables = read_observables(top.raw("observables"), lattice, operators)
@@ -156,15 +156,17 @@ def _evolution(top: Section, H: Hamiltonian) -> productexp.Scheme:
     return scheme
 
 
-def _sampling(top: Section, lattice: Lattice, method: str) -> tuple[Sampler, Sampler]:
+def _sampling(top: Section, lattice: Lattice, ansatz: Ansatz) -> tuple[Sampler, Sampler]:
     keys = ("method", "samples", "observable_samples", "sweep_size", "mixed_precision", "seed")
     section = top.section("sampling", keys, optional=True)
     section.integer("seed", 0, low=0, high=2**63 - 1)
-    if section.choice("method", ("metropolis", "full"), method) == "full":
+    kind = ansatz.table["kind"]
+    if section.choice("method", ("metropolis", "full"), "full" if kind == "vector" else "metropolis") == "full":
         if lattice.n_sites > MAX_FULL_SUM_SITES:
             raise JobError(f'sampling.method = "full" takes {MAX_FULL_SUM_SITES} sites at most, not {lattice.n_sites}')
         return vmcfid.FullSum(), vmcfid.FullSum()
-    samples = section.integer("samples", 4096, low=16, high=MAX_SAMPLES)
+    usual = default_samples(0 if kind == "module" else ansatz.network.n_parameters)
+    samples = section.integer("samples", usual, low=16, high=MAX_SAMPLES)
     measured = section.integer("observable_samples", samples, low=16, high=MAX_SAMPLES)
     sweep_size = section.integer("sweep_size", lattice.n_sites, high=100 * MAX_SITES)
     mixed = section.flag("mixed_precision", True)

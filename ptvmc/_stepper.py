@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -26,6 +27,15 @@ Moved = tuple[Position, list[Compression]]
 
 DEFAULT_SCHEME = "S-PPE-3"
 DEFAULT_MAX_STEP_INFIDELITY = 1e-2
+
+
+def default_samples(parameters: int) -> int:
+    """Four for each parameter. A very large network is meant to have fewer samples than parameters."""
+    return 4096 if parameters > 8192 else max(4096, 1024 * math.ceil(parameters / 256))
+
+
+def default_sampler(state: State) -> vmcfid.Metropolis:
+    return vmcfid.Metropolis(default_samples(state.n_parameters))
 
 
 def checked_key(key: Any, *samplers: Sampler) -> jax.Array:

@@ -69,6 +69,12 @@ def test_the_default_kind_of_network(changes, kind):
     assert Job.read(jobs.job(ansatz=None, **changes)).table["ansatz"]["kind"] == kind
 
 
+def test_the_default_samples_follow_the_size_of_the_network():
+    for ansatz, samples in (({}, 4096), ({"density": 4}, 16384), ({"density": 40}, 4096)):
+        job = Job.read(jobs.job(lattice__shape=31, ansatz=ansatz, sampling=None))
+        assert job.sampler.n_samples == samples
+
+
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.toml")), ids=lambda path: path.stem)
 def test_every_example_is_valid_and_is_saved_as_it_was_read(path):
     table = Job.read(path).table
