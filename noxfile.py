@@ -53,7 +53,7 @@ def newest(session: nox.Session) -> None:
 @nox.session
 def slow(session: nox.Session) -> None:
     """The tests that take minutes: 4×4 quenches, every scheme on 3×3, `infidelity_estimate`, twenty kills of a run."""
-    _pytest(session, "-m", "slow")
+    _pytest(session, "-m", "slow", "-rP")
 
 
 @nox.session

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import warnings
 from dataclasses import dataclass
@@ -19,12 +20,14 @@ from ._network import is_count
 from ._position import START, Position, angle_of
 from ._results import AccuracyError, AccuracyWarning, Event, Measurement, Snapshot, as_position
 from ._stepper import Sampler, checked_key, default_sampler
+from ._stray import affords_search, stray_weight
 from ._symmetry import check_model
 from ._watch import LARGE_INFIDELITY
 
 DEFAULT_MAX_ITERATIONS = 1000
 _SETTLED = 30  # how far the rate falls below its peak once only noise drives the steps
 _LONGEST = 0.05  # the infidelity between two iterates
+_WORSE_ELSEWHERE = 10  # beyond this factor on other samples, a step has blown up where it had none
 _MIN_DAMPING = 1e-9
 
 
@@ -54,31 +57,39 @@ class _Descent:
         self._previous: np.ndarray | None = None
 
     def minimise(self, problem: vmcfid.Problem) -> State:
-        batch = problem.sample(problem.start)
-        before = batch.infidelity()
-        self.variance, self.force = before / max(1 - before, 1e-12) / self.rate**2, 0.0
-        if before < 1e-20:
-            return problem.start
-        while (step := self._trusted_step(batch, before)) is None:
-            self.damping *= 4
-            if self.damping > 1e6:
+        # A step that is far worse on other samples has gone wrong on rare ones, which tempered samples hold.
+        for tempered in (False, True):
+            batch = problem.sample(problem.start, tempered=tempered)
+            before = batch.infidelity()
+            self.variance = before / max(1 - before, 1e-12) / self.rate**2
+            if before < 1e-20:
+                self.force = 0.0
                 return problem.start
-        self.damping = max(self.damping / 2, _MIN_DAMPING, 1e-3 * before)
-        length, previous, self._previous = batch.curvature(step), self._previous, step
-        self.force = length / self.rate**2
-        if previous is not None:
-            self.rate *= 1.1 if batch.curvature(step + previous) > batch.curvature(step - previous) else 0.7
-            self.peak = max(self.peak, self.rate)
-        return batch.moved(step)
+            step = self._trusted_step(batch, before)
+            if problem.check(state := batch.moved(step)).mean <= _WORSE_ELSEWHERE * before + 1e-6:
+                self._adapt(batch, step, before)
+                return state
+        self.damping, self.rate = 10 * self.damping, 0.7 * self.rate
+        return problem.start
 
-    def _trusted_step(self, batch: vmcfid.Batch, before: float) -> np.ndarray | None:
-        step = batch.full_step(self.damping)
-        if not (length := batch.curvature(step)) <= _LONGEST:
-            return None
-        try:
-            return step if before - batch.infidelity(step) >= 0.5 * length * (1 - before) else None
-        except FloatingPointError:
-            return None
+    def _trusted_step(self, batch: vmcfid.Batch, before: float) -> np.ndarray:
+        while self.damping < 1e12:
+            step = batch.full_step(self.damping)
+            with contextlib.suppress(FloatingPointError):  # too long a step for the model
+                length = batch.curvature(step)
+                if length <= _LONGEST and before - batch.infidelity(step) >= 0.5 * length * (1 - before) - 1e-20:
+                    return step
+            self.damping *= 4
+        raise FloatingPointError("no damping gives a step that lowers the energy")
+
+    def _adapt(self, batch: vmcfid.Batch, step: np.ndarray, before: float) -> None:
+        floor = max(_MIN_DAMPING, 1e-3 * before)
+        # A short step shows a small force only if it was not damped much.
+        self.force = batch.curvature(step) / self.rate**2 if self.damping < 100 * floor else math.inf
+        self.damping = max(self.damping / 2, floor)
+        if (previous := self._previous) is not None:
+            self.rate *= 1.1 if batch.curvature(step + previous) > batch.curvature(step - previous) else 0.7
+        self.peak, self._previous = max(self.peak, self.rate), step
 
     def has_settled(self, scale: float) -> bool:
         return self.rate < self.peak / _SETTLED or self.force < 1e-4 * self.variance + 1e-14 * scale**2
@@ -106,11 +117,18 @@ def find_ground_state(H: PauliSum, start: Position, sampler: Sampler, key: jax.A
         if descent.has_settled(scale):
             break
 
-    found, angle = energy(sampler, key), angle_of(descent.variance / scale**2)
-    position = Position(state, start.frame, 0.0, start.steps + 1, angle, angle, warm_start)
-    position = position._replace(intended=lambda: lowest_eigenvector(H, state.to_vector()))
+    found = energy(sampler, key)
+    position = Position(state, start.frame, 0.0, start.steps + 1, warm_start=warm_start)
+    # The last check, unlike the fit, counts configurations that the samples miss.
+    variance = descent.variance * max(1.0, fit.infidelity.mean / max(fit.initial_infidelity, 1e-14))
+    stray = stray_weight(position) if affords_search(sampler, H.n_sites) else 0.0
+    position = position._replace(
+        angle=angle_of(max(variance / scale**2, stray)),
+        fitted_angle=angle_of(descent.variance / scale**2),
+        intended=lambda: lowest_eigenvector(H, state.to_vector()),
+    )
     event = Event(position, [], Measurement(0.0, {}, found, position.infidelity_estimate))
-    result = GroundState._of(event, variance=descent.variance, iterations=count)
+    result = GroundState._of(event, variance=variance, iterations=count)
     if concern := _concern(H, result, descent.has_settled(scale)):
         warnings.warn(concern, AccuracyWarning, stacklevel=3)
     return result

@@ -29,7 +29,7 @@ def plot(runs: Run | Mapping[str, Run], path: str | os.PathLike[str] | None = No
     labelled = {"": runs} if isinstance(runs, Run) else runs
     names = list(dict.fromkeys(name for run in labelled.values() for name in run.expect))
     panels = [[name] for name in names] if len(names) <= _MOST_PANELS else [names]
-    figure = Figure(figsize=(6.4, 1.9 * len(panels) + 2.3), layout="constrained")
+    figure = Figure(figsize=(6.4, 1.9 * len(panels) + 2.6), layout="constrained")
     *upper, lower = figure.subplots(len(panels) + 1, sharex=True, squeeze=False)[:, 0]
 
     for number, (label, run) in enumerate(labelled.items()):
@@ -58,9 +58,10 @@ def plot(runs: Run | Mapping[str, Run], path: str | os.PathLike[str] | None = No
             )
 
     lower.set(xlabel="t", ylabel="infidelity", yscale="log")
-    for axes in (*upper[:1], lower):
+    below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.3), "ncols": 5, "columnspacing": 1}
+    for axes, place in (*((axes, {}) for axes in upper[:1]), (lower, below)):
         if 0 < len(axes.get_legend_handles_labels()[1]) <= 24:
-            axes.legend(frameon=False, fontsize="small")
+            axes.legend(frameon=False, fontsize="small", **place)
     if path is not None:
         image = io.BytesIO()
         figure.savefig(image, format=Path(path).suffix[1:] or "png", dpi=120)

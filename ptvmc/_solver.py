@@ -22,13 +22,12 @@ from ._plan import Layer, Plan
 from ._position import MEASURE, Position, angle_of
 from ._results import AccuracyError, Event, Measurement
 from ._stepper import Sampler, Stepper, with_diagonals
-from ._stray import stray_weight
+from ._stray import affords_search, stray_weight
 from ._symmetry import check_model
 
 Observable = PauliSum | Connected | None
 """None stands for H(t)."""
 
-_CHEAP = 64  # configurations for each sample, up to which the whole vector costs no more than a step
 _ENERGY = " energy"  # no job can give an observable this name
 
 
@@ -51,6 +50,8 @@ class Solver:
     def prepared(self, position: Position) -> Position:
         """Check the model, and give the state every generator that it will need, so that nothing compiles twice."""
         stepper = self.stepper
+        if self.exact and getattr(stepper.fitter.sampler, "magnetization", None) is not None:
+            raise ValueError("exact compares whole vectors, but a sampler with a magnetization fits one sector only")
         plan = Plan.of(stepper.H, stepper.scheme, self.layers, position.frame, position.t)
         check_model(position.state, plan.to_follow(position.state.generators), needs_phases=stepper.mode == "real")
         state = with_diagonals(position.state, (Diagonal(generator, 0) for generator in plan.diagonal))
@@ -95,19 +96,13 @@ class Solver:
         gates = [gate for layer in self.layers if same_time(layer.t, t) for gate in layer.gates]
         try:
             position, compressions = self.stepper.fitter.apply_gates(moved, gates) if gates else moved
-            stray = stray_weight(position) if is_output and self._affords_vector(position) else 0.0
+            searched = affords_search(self.stepper.fitter.sampler, position.state.n_sites, has_vectors=self.exact)
+            stray = stray_weight(position) if is_output and searched else 0.0
             position = position._replace(angle=max(position.angle, angle_of(stray)))
             measurement = self.measure(position) if is_output else None
         except FloatingPointError as error:
             raise AccuracyError(f"the state at t = {t:g} is lost: {error}") from error
         return Event(position, compressions, measurement, event.is_steady and not gates, event.noise_floor, stray)
-
-    def _affords_vector(self, position: Position) -> bool:
-        sampler = self.stepper.fitter.sampler
-        if not isinstance(sampler, vmcfid.Metropolis) or sampler.magnetization is not None:
-            return False
-        configurations = 2**position.state.n_sites
-        return configurations > sampler.n_samples and (self.exact or configurations <= _CHEAP * sampler.n_samples)
 
     def measure(self, position: Position) -> Measurement:
         frame = position.frame

@@ -2,9 +2,19 @@
 
 import numpy as np
 
-from ._position import Position
+import vmcfid
 
+from ._position import Position
+from ._stepper import Sampler
+
+_CHEAP = 64  # configurations for each sample, up to which the whole vector costs no more than a step
 _UNLIKELY = 20  # chance alone gives this many times the weight of one chain once in e²⁰
+
+
+def affords_search(sampler: Sampler, n_sites: int, *, has_vectors: bool = False) -> bool:
+    if not isinstance(sampler, vmcfid.Metropolis) or sampler.magnetization is not None:
+        return False
+    return has_vectors or 2**n_sites <= _CHEAP * sampler.n_samples
 
 
 def stray_weight(position: Position) -> float:

@@ -8,7 +8,7 @@ from problems import KEY, NETWORK, RING, SAMPLER, START, TERMS, assert_follows, 
 import productexp
 import ptvmc
 from ptvmc import CNN, Lattice
-from vmcfid import FullSum, PauliSum, State
+from vmcfid import FullSum, Metropolis, PauliSum, State
 
 
 @pytest.mark.parametrize("centred", [False, True])
@@ -191,6 +191,7 @@ def test_chains_that_do_not_mix_warn():
         ({"dt": 0}, "dt must be"),
         ({"dt": None}, "dt, or a tolerance"),
         ({"tolerance": -1}, "tolerance must be"),
+        ({"exact": True, "sampler": Metropolis(magnetization=1)}, "one sector only"),
         ({"mode": "complex"}, "mode must be"),
         ({"H": [(PauliSum(TERMS, 3), 1j)]}, "coefficient of term 0"),
         ({"H": [(PauliSum(TERMS, 3), lambda t: np.nan)]}, "got nan at t = 0"),

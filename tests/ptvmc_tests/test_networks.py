@@ -90,7 +90,7 @@ def test_a_vit_is_invariant_under_shifts_by_whole_patches_only():
 
 
 @pytest.mark.slow
-def test_a_small_vit_follows_the_4x4_quench(record_property):
+def test_a_small_vit_follows_the_4x4_quench():
     job = {
         "observables": ["X"],
         "lattice": {"shape": [4, 4], "periodic": True},
@@ -102,7 +102,7 @@ def test_a_small_vit_follows_the_4x4_quench(record_property):
     }
     with tempfile.TemporaryDirectory() as folder:
         run = ptvmc.run_job(job, folder, exact=True)
-    record_property("infidelity", (run.state.n_parameters, run.exact.total[-1], run.infidelity_estimate[-1]))
+    print(run.state, run)
     assert run.state.n_parameters > 2 * 1024
     assert run.exact.total.max() < 1e-3
     np.testing.assert_array_less(run.exact.optimization, 3 * run.infidelity_estimate + 1e-20)

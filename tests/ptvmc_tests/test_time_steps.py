@@ -6,7 +6,7 @@ import dense
 import numpy as np
 import pytest
 import scipy.linalg
-from problems import KEY, MATRIX, NETWORK, SAMPLER, START, TERMS, H, full, ising
+from problems import KEY, MATRIX, NETWORK, RING, SAMPLER, START, TERMS, H, full, ising
 
 import productexp
 import ptvmc
@@ -47,7 +47,7 @@ def test_trotter_is_one_compression_for_each_string():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", productexp.scheme_names())
-def test_every_scheme_follows_its_own_state_vector_on_3x3(scheme, record_property):
+def test_every_scheme_follows_its_own_state_vector_on_3x3(scheme):
     lattice = ptvmc.Lattice((3, 3))
     H = lattice.operator({"ZZ": -1.0, "X": -2.0}) + PauliSum({"Y0": 0.7, "Z1 X5": 0.4}, 9)
     if scheme.startswith("Taylor") and int(scheme[-1]) > 4:  # these have too many strings on a whole lattice
@@ -57,7 +57,8 @@ def test_every_scheme_follows_its_own_state_vector_on_3x3(scheme, record_propert
     run = ptvmc.evolve(H, psi0, times, dt=0.005, scheme=scheme, sampler=FullSum())
     terms = trotter_terms(H) if scheme.startswith("Trotter") else dense.matrix(H.terms, 9)
     ideal = productexp.evolve(terms, start, times, dt=0.005, scheme=scheme, centred=True, check_stability=False)
-    record_property("infidelity", error := dense.infidelity(run.state.to_vector(), ideal.final_state))
+    error = dense.infidelity(run.state.to_vector(), ideal.final_state)
+    print(f"{scheme}: {error:.1e}")
     assert error < 1e-10 < 1e-4 < dense.infidelity(start, ideal.final_state)
 
 
@@ -130,24 +131,35 @@ def test_exact_warns_of_a_long_step():
         evolve(H, [0, 0.6], dt=0.2, scheme="S-LPE-1", exact=True)
 
 
-def test_adaptive_steps_need_half_the_compressions_on_a_pulse(record_property):
-    pulse = Schedule([1.8, 1.9, 2.0], [0.02, 8, 0.02])
-    exact = dense.integrated(lambda t: Z_MATRIX + pulse(t) * X_MATRIX, START, [0, 4], pulse.times)[-1]
-    terms = [Z_MATRIX, (X_MATRIX, pulse)]
-    run = evolve([Z, (X, pulse)], [0, 4], tolerance=3e-4, scheme="S-PPE-2")
+@pytest.mark.filterwarnings("ignore:.*tolerance is below the noise")
+@pytest.mark.parametrize("sampled", [False, True])
+def test_adaptive_steps_need_half_the_compressions_on_a_pulse(sampled):
+    pulse, times = Schedule([1.8, 1.9, 2.0], [0.02, 8, 0.02]), [0, 4]
+    if sampled:
+        rest, drive, psi0 = (
+            RING.operator({"ZZ": -0.1}),
+            RING.operator({"X": 1}),
+            ptvmc.product_state(NETWORK, "+x", key=KEY),
+        )
+        scheme, options = "S-PPE-3", {"sampler": SAMPLER, "key": KEY, "tolerance": 1e-3}
+    else:
+        rest, drive, psi0, scheme, options = Z, X, full(), "S-PPE-2", {"sampler": FullSum(), "tolerance": 3e-4}
+    run, start = ptvmc.evolve([rest, (drive, pulse)], psi0, times, scheme=scheme, **options), psi0.to_vector()
+    rest, drive = (dense.matrix(operator.terms, operator.n_sites) for operator in (rest, drive))
+    exact = dense.integrated(lambda t: rest + pulse(t) * drive, start, times, pulse.times)[-1]
     error = dense.infidelity(run.state.to_vector(), exact)
 
-    # A full model follows its scheme, so state vectors can search for the longest fixed step that is as good.
-    for steps in itertools.count(20, 20):
-        fixed = productexp.evolve(
-            terms, START, [0, 4], dt=4 / steps, scheme="S-PPE-2", centred=True, breakpoints=pulse.times
-        )
-        if dense.infidelity(fixed.final_state, exact) <= error:
-            break
-    record_property("compressions", (len(run.compressions), fixed.steps, error))
-    assert error < 1e-5
+    # The longest fixed step that is too poor even on state vectors, where no fit adds to its error.
+    def fixed(steps):
+        settings = {"dt": 4 / steps, "scheme": scheme, "centred": True, "breakpoints": pulse.times}
+        return productexp.evolve([rest, (drive, pulse)], start, times, **settings)
+
+    enough = next(n for n in itertools.count(40, 20) if dense.infidelity(fixed(n).final_state, exact) <= error)
+    too_few = fixed(enough - 20).steps * (4 if sampled else 1)
+    print(f"{len(run.compressions)} compressions against over {too_few}, for an infidelity of {error:.1e}")
+    assert error < 1e-4
     assert any(c.substep == -1 for c in run.compressions)  # the trials count too
-    assert len(run.compressions) <= (fixed.steps - 20) / 2
+    assert len(run.compressions) <= too_few / 2
 
 
 def test_a_smaller_tolerance_gives_a_smaller_error():

@@ -126,10 +126,14 @@ def test_a_check_finds_an_error_on_rare_configurations():
 
 
 def test_a_near_identity_v_does_not_crush_a_small_amplitude():
+    def linear(amplitudes, x):
+        return jnp.log(jnp.asarray(amplitudes)[(x < 0) @ np.array([8, 4, 2, 1])])
+
     X = PauliSum({"X0": 1, "X1": 1, "Y2": 1, "X3": 1}, 4)
     vector = 1 + 0.3 * dense.complex_normal(0, 16)
     vector[5] = 0.01j
-    U, V, phi = 1 - 0.02j * X, 1 + 0.02j * X, State.from_vector(vector)
+    # The ZZ term hides at first that part of the misfit lies at the small amplitude.
+    U, V, phi = 1 - 0.02j * X + PauliSum({"Z0 Z1": 0.1j}, 4), 1 + 0.02j * X, State.from_function(linear, vector, 4)
     fit = compress(phi, phi, U=U, V=V, sampler=FullSum(), optimizer=NaturalGradient(min_gain=0.2))
     assert dense.infidelity(fit.state.to_vector(), np.linalg.solve(V.to_dense(), U.to_dense() @ vector)) < 1e-12
 

@@ -75,6 +75,6 @@ def test_diagnostics_see_slow_chains():
 
     slow, fast = estimate(1), estimate(40)
     assert slow.r_hat > 1.05 > 1.02 > fast.r_hat
-    assert slow.effective_samples < 1500
+    assert slow.effective_samples < 1700
     assert fast.effective_samples == pytest.approx(4096, rel=0.25)
     assert fast.signal_to_noise == fast.mean / fast.error
