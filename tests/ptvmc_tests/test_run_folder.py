@@ -180,9 +180,32 @@ def test_format_1_opens_and_goes_on(tmp_path):
     for t, state in zip(run.times, run.states, strict=True):
         assert dense.infidelity(state.to_vector(), dense.evolved(hamiltonian, start, t)) < 1e-6
     job["evolution"]["t_end"] = 0.12
-    assert (
-        dense.infidelity(ptvmc.run_job(job, folder).state.to_vector(), dense.evolved(hamiltonian, start, 0.12)) < 1e-6
-    )
+    run = ptvmc.run_job(job, folder)  # now with states of both formats
+    for t, state in zip([0, 0.04, 0.08, 0.12], run.states, strict=True):
+        assert dense.infidelity(state.to_vector(), dense.evolved(hamiltonian, start, t)) < 1e-6
+    assert json.loads((folder / "run.json").read_text())["format_version"] == 2
+
+
+def test_format_2_opens_and_goes_on(tmp_path):
+    """Never write this folder again either."""
+    folder = shutil.copytree(Path(__file__).parents[1] / "data/run_format_2", tmp_path / "old")
+
+    def hamiltonian(t):
+        field = dict.fromkeys(["X0", "X1", "X2"], 5 * t - 0.7)
+        return dense.matrix({"Z0 Z1": -1, "Z1 Z2": 0.5, "X0 Y1": 0.3, "X1 Y2": 0.3} | field, 3)
+
+    tilted = np.linalg.eigh(dense.matrix({"X0": 1, "Y0": 1, "Z0": 1}, 1))[1][:, 1]
+    start = np.kron(np.kron([1, 0], tilted), [1, -1j])
+    gates = dense.matrix({"I": 1, "Z0": 1, "Z2": 1, "Z0 Z2": -1}, 3) @ dense.matrix({"X0": 1, "Z0": 1}, 3)
+    turned = gates @ dense.integrated(hamiltonian, start, [0, 0.04])[-1]
+    *exact, later = start, *dense.integrated(hamiltonian, turned, [0.04, 0.08, 0.12])
+    run = ptvmc.load(folder)
+    assert (run.times.tolist(), list(run.expect)) == ([0, 0.04, 0.08], ["Z", "connected ZZ 2", "energy"])
+    errors = [dense.infidelity(state.to_vector(), vector) for state, vector in zip(run.states, exact, strict=True)]
+    assert errors == pytest.approx(run.exact.total, rel=1e-2, abs=1e-14)
+    job = tomllib.loads((folder / "job.toml").read_text())
+    job["evolution"]["t_end"] = 0.12
+    assert dense.infidelity(ptvmc.run_job(job, folder).state.to_vector(), later) < 1e-6
 
 
 def wait_for_steps(process, folder, count):
