@@ -17,7 +17,7 @@ from .harness import isolated
 from .matching import quench_problem, true_infidelity
 
 SAMPLES, ITERATIONS = 1024, 60
-GRADIENTS, RATES, DAMPINGS = ("cmc", "smc", "cv-smc"), (0.05, 0.15, 0.5), (1e-7, 1e-5, 1e-3, 1e-1)
+GRADIENTS, RATES, DAMPINGS = ("cmc", "smc", "cv-smc"), (0.05, 0.15, 0.5), (1e-4, 1e-3, 1e-2, 1e-1)
 
 
 class Watched:
@@ -28,7 +28,7 @@ class Watched:
 
     def minimise(self, problem: Any) -> Any:
         sample = problem.sample
-        problem.sample = lambda state: self.states.append(state) or sample(state)
+        problem.sample = lambda state, **options: self.states.append(state) or sample(state, **options)
         return self.optimizer.minimise(problem)
 
 

@@ -86,4 +86,5 @@ def default_network(
     needs = Needs(lattice, operators + product.generators, None, any(plan.site_by_site for plan in plans))
     if needs.default_kind == "rbm":
         return RBM(lattice, **needs.settings("rbm"))
-    return CNN(lattice, **needs.settings("cnn") | needs.symmetries())
+    settings: dict[str, Any] = needs.settings("cnn") | needs.symmetries()
+    return CNN(lattice, **settings)
