@@ -78,7 +78,7 @@ def warn_once(events: Iterable[Event], stepper: Stepper, energy: Estimate | None
         if event.stray_weight:
             concerns["stray"] = (
                 f"at t = {event.position.t:g} the network has a weight of {event.stray_weight:.2g} on configurations "
-                "that no Markov chain visits, and the observables leave those out. A CNN can blow up where it has no "
+                "that the Markov chains miss, and the observables leave those out. A CNN can blow up where it has no "
                 "samples: use an RBM, or more samples"
             )
         if measurement := event.measurement:

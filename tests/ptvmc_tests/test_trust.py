@@ -42,18 +42,20 @@ def test_the_estimate_is_never_below_a_third(case):
     assert min(ratios) > 1 / 3
 
 
-@pytest.mark.filterwarnings("ignore:.*built up an infidelity")
-def test_weight_that_no_chain_visits_is_reported():
+@pytest.mark.filterwarnings("ignore:.*(built up an infidelity|hardly mix)")
+@pytest.mark.parametrize("finders", [0, 3])
+def test_weight_that_the_chains_miss_is_reported(finders):
     vector = np.ones(2048)
     vector[5] = 100
     chains = np.random.default_rng(0).choice(np.int8([1, -1]), (512, 11))
     chains[:, 0] = -1
+    chains[:finders] = [1] * 8 + [-1, 1, -1]
     position = Position(State.from_vector(vector), Frame((0,) * 11), warm_start=WarmStart(chains, None, 1e-4))
-    with pytest.warns(ptvmc.AccuracyWarning, match=r"weight of 0\.83 on configurations that no Markov chain visits"):
+    with pytest.warns(ptvmc.AccuracyWarning, match=r"weight of 0\.83 on configurations that the Markov chains miss"):
         run = ptvmc.evolve(
             PauliSum({"Z0": 1}, 11), ptvmc.Snapshot._of(Event(position, [])), [0], dt=1, sampler=SAMPLER, key=KEY
         )
-    assert run.infidelity_estimate[0] == pytest.approx(1e4 / (1e4 + 2047))
+    assert run.infidelity_estimate[0] == pytest.approx(1e4 / (1e4 + 2047), abs=0.002)
 
 
 @pytest.mark.filterwarnings("ignore:.*(energy has drifted|hardly mix)")
