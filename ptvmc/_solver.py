@@ -28,6 +28,7 @@ from ._symmetry import check_model
 Observable = PauliSum | Connected | None
 """None stands for H(t)."""
 
+_STRAINED = 1e-6  # a step infidelity from which a network may blow up before the next output
 _ENERGY = " energy"  # no job can give an observable this name
 
 
@@ -60,7 +61,7 @@ class Solver:
 
     def start(self, event: Event) -> Event:
         """The first gates and the first measurement, for a position that is prepared."""
-        return self._arrive(event, is_output=True)
+        return self._finish(event, at_stop=True, is_output=True)
 
     def advance(self, position: Position, outputs: Iterable[float]) -> Iterator[Event]:
         """Step through the output times that lie ahead, hitting each exactly, and each break point and gate too."""
@@ -72,8 +73,7 @@ class Solver:
                 else:
                     event = Adaptive(self.stepper, self.tolerance, self.dt).step(position, stop)
                 event = event._replace(is_steady=self._is_steady(position.t, event.position.t))
-                if event.position.t == stop:
-                    event = self._arrive(event, is_output=stop == output)
+                event = self._finish(event, at_stop=event.position.t == stop, is_output=event.position.t == output)
                 position = event.position
                 yield event
 
@@ -90,14 +90,15 @@ class Solver:
         first, *others = (self.stepper.H.weights(float(t)) for t in np.linspace(start, end, 4))
         return all(weights == first for weights in others)
 
-    def _arrive(self, event: Event, *, is_output: bool) -> Event:
-        """Apply the gates of this time, and then measure."""
-        t, moved = event.position.t, (event.position, event.compressions)
-        gates = [gate for layer in self.layers if same_time(layer.t, t) for gate in layer.gates]
+    def _finish(self, event: Event, *, at_stop: bool, is_output: bool) -> Event:
+        """Apply the gates of this time, look for a blow-up, and measure."""
+        t, fitter, moved = event.position.t, self.stepper.fitter, (event.position, event.compressions)
+        gates = [gate for layer in self.layers if same_time(layer.t, t) for gate in layer.gates] if at_stop else []
         try:
-            position, compressions = self.stepper.fitter.apply_gates(moved, gates) if gates else moved
-            searched = affords_search(self.stepper.fitter.sampler, position.state.n_sites, has_vectors=self.exact)
-            stray = stray_weight(position) if is_output and searched else 0.0
+            position, compressions = fitter.apply_gates(moved, gates) if gates else moved
+            is_due = is_output or any(c.infidelity_after > _STRAINED for c in compressions)
+            is_cheap = affords_search(fitter.sampler, position.state.n_sites, has_vectors=self.exact)
+            stray = stray_weight(position) if is_due and is_cheap else 0.0
             position = position._replace(angle=max(position.angle, angle_of(stray)))
             measurement = self.measure(position) if is_output else None
         except FloatingPointError as error:
