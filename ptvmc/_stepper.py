@@ -156,6 +156,8 @@ class Stepper:
                 moved = self.fitter.apply(moved, factors, position.key(self.fitter.key, STEP), where)
         except FloatingPointError as error:
             raise AccuracyError(f"{where} failed: {error}. Try a smaller dt") from error
+        if self.mode == "imaginary" and not moved[1]:  # |ψ|² has changed, and no chain has followed it
+            moved = moved[0]._replace(warm_start=None), []
         if position.vectors is None:
             return moved
         vectors = _exact.after_step(position.vectors, H, position.t, dt, self.scheme, self.mode, self.centred)

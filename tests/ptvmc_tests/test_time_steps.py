@@ -110,6 +110,16 @@ def test_imaginary_time():
     assert run.energy_drift.mean[-1] < -1
 
 
+def test_chains_start_anew_after_a_diagonal_step_in_imaginary_time():
+    options = {"sampler": SAMPLER, "key": KEY}
+    first = ptvmc.step(ising(1.5), ptvmc.product_state(NETWORK, "+x", key=KEY), 0.02, **options)
+    run = ptvmc.evolve(RING.operator({"ZZ": -1}), first, [0, 1], dt=1, mode="imaginary", **options)
+    matrix = dense.matrix(RING.operator({"ZZ": -1}).terms, 6)
+    exact = dense.mean(matrix, scipy.linalg.expm(-matrix) @ first.state.to_vector())
+    assert run.energy.mean[-1] == pytest.approx(exact, abs=4 * run.energy.error[-1])
+    assert run.infidelity_estimate[-1] == first.infidelity_estimate
+
+
 def test_exact_gives_the_three_infidelities():
     psi0, scheme = ptvmc.product_state(NETWORK, "+x", key=KEY), productexp.scheme("S-PPE-2")
     matrix, observables = dense.matrix(ising(1.5).terms, 6), {"O": PauliSum({"Y0 Z1": 1}, 6)}
