@@ -26,6 +26,7 @@ from ._job_text import JobError
 from ._plot import plot
 from ._results import AccuracyError, Measurement
 from ._runner import load, measure, run_checked
+from ._watch import Callback
 
 _SMALL_NETWORK = 3000  # parameters
 
@@ -101,15 +102,25 @@ def _join_processes(arguments: argparse.Namespace) -> None:
 
 
 @contextmanager
-def _stopping_on_signals() -> Iterator[None]:
-    """Stopping anywhere is safe, as the folder is whole at every moment."""
+def _stopping_on_signals() -> Iterator[Callback]:
+    """Stopping anywhere is safe, as the folder is whole at every moment.
+
+    Python drops an exception that is raised inside a finalizer, so the callback raises it again after the step.
+    """
+    received: list[int] = []
 
     def stop(number: int, frame: Any) -> NoReturn:
+        received.append(number)
+        sys.unraisablehook = lambda _: None  # an object that is left half built complains as it is freed
         raise _Stopped(number)
+
+    def stop_if_missed(_: object) -> None:
+        if received:
+            raise _Stopped(received[0])
 
     before = {number: signal.signal(number, stop) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
-        yield
+        yield stop_if_missed
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
@@ -120,8 +131,9 @@ def _run(arguments: argparse.Namespace) -> None:
     _use_cores(arguments.cores)
     _join_processes(arguments)
     # After a small factorization, idle BLAS threads spin on the cores that the next kernel needs.
-    with _stopping_on_signals(), threadpool_limits(1 if size_of(job).parameters < _SMALL_NETWORK else None, "blas"):
-        run = run_checked(job, RunFolder(arguments.out), None, not arguments.quiet)
+    threads = 1 if size_of(job).parameters < _SMALL_NETWORK else None
+    with _stopping_on_signals() as callback, threadpool_limits(threads, "blas"):
+        run = run_checked(job, RunFolder(arguments.out), callback, not arguments.quiet)
     if jax.process_index() == 0:
         print(f"{run}\nThe results are in {arguments.out}")
 
