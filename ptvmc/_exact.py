@@ -7,11 +7,11 @@ from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse.linalg import eigsh, expm_multiply
+from scipy.sparse.linalg import expm_multiply
 
 import productexp
 import vmcfid
-from vmcfid import PauliSum, State
+from vmcfid import State
 
 from ._factors import Diagonal, Factor, single_strings
 from ._hamiltonian import Hamiltonian
@@ -26,7 +26,7 @@ def _unit(vector: np.ndarray) -> np.ndarray:
     return vector / np.sqrt(np.sum(np.abs(vector) ** 2))
 
 
-def _infidelity(left: np.ndarray, right: np.ndarray) -> float:
+def vector_infidelity(left: np.ndarray, right: np.ndarray) -> float:
     return float(np.sum(np.abs(left - right * np.sum(right.conj() * left)) ** 2))
 
 
@@ -42,20 +42,6 @@ def first_vectors(position: Position) -> Vectors:
         return position.vectors
     vector = _unit(position.intended()) if position.intended else position.state.to_vector()
     return Vectors(vector, vector)
-
-
-def lowest_eigenvector(H: PauliSum, guess: np.ndarray) -> np.ndarray:
-    """If several states are lowest, the combination that is closest to `guess`."""
-    if len(guess) <= 256:
-        energies, vectors = np.linalg.eigh(H.to_dense())
-    else:  # Lanczos from the guess alone would miss a lower state of another symmetry
-        matrix = H.to_sparse()
-        starts = guess, np.random.default_rng(0).normal(size=len(guess))
-        (near, vector), (lowest, other) = (eigsh(matrix, 1, which="SA", v0=start + 0j) for start in starts)
-        return (vector if near[0] - lowest[0] < 1e-9 * abs(lowest[0]) else other)[:, 0]
-    space = vectors[:, energies - energies[0] <= 1e-9 * np.abs(energies).max()]
-    weights = space.conj().T @ guess
-    return space @ weights if np.abs(weights).max() > 1e-6 else space[:, 0]
 
 
 def after_step(
@@ -93,4 +79,6 @@ def compare(state: State, vectors: Vectors, observables: Mapping[str, Any]) -> C
     found, (exact, ideal) = state.to_vector(), vectors
     values = vmcfid.expect(State.from_vector(exact), observables, sampler=vmcfid.FullSum())
     means = {name: value.mean for name, value in values.items()}
-    return Comparison(_infidelity(found, exact), _infidelity(ideal, exact), _infidelity(found, ideal), means)
+    return Comparison(
+        vector_infidelity(found, exact), vector_infidelity(ideal, exact), vector_infidelity(found, ideal), means
+    )

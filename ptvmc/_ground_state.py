@@ -14,7 +14,7 @@ import numpy as np
 import vmcfid
 from vmcfid import PauliSum, State
 
-from ._exact import lowest_eigenvector
+from ._diagonalise import affords_diagonalising, distance_from_ground_state, lowest_eigenvector
 from ._hamiltonian import hermitian, local_scale
 from ._network import is_count
 from ._position import START, Position, angle_of
@@ -33,7 +33,9 @@ _MIN_DAMPING = 1e-9
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GroundState(Snapshot):
-    """The result of `ground_state`. Its `infidelity_estimate` is the variance over the squared local scale of H.
+    """The result of `ground_state`.
+
+    Up to about 18 sites its `infidelity_estimate` is the true infidelity. Above, it is a guess from the variance.
 
     Attributes:
         variance: ⟨H²⟩ − ⟨H⟩², which is zero in an eigenstate.
@@ -121,17 +123,23 @@ def find_ground_state(H: PauliSum, start: Position, sampler: Sampler, key: jax.A
     position = Position(state, start.frame, 0.0, start.steps + 1, warm_start=warm_start)
     # The last check, unlike the fit, counts configurations that the samples miss.
     variance = descent.variance * max(1.0, fit.infidelity.mean / max(fit.initial_infidelity, 1e-14))
-    stray = stray_weight(position) if affords_search(sampler, H.n_sites) else 0.0
+    error = _error(H, position, sampler, variance / scale**2)
     position = position._replace(
-        angle=angle_of(max(variance / scale**2, stray)),
-        fitted_angle=angle_of(descent.variance / scale**2),
-        intended=lambda: lowest_eigenvector(H, state.to_vector()),
+        angle=angle_of(error),
+        fitted_angle=angle_of(error * descent.variance / variance if variance else error),
+        intended=lambda: lowest_eigenvector(H.to_sparse(), state.to_vector()),
     )
     event = Event(position, [], Measurement(0.0, {}, found, position.infidelity_estimate))
     result = GroundState._of(event, variance=variance, iterations=count)
     if concern := _concern(H, result, descent.has_settled(scale)):
         warnings.warn(concern, AccuracyWarning, stacklevel=3)
     return result
+
+
+def _error(H: PauliSum, position: Position, sampler: Sampler, guess: float) -> float:
+    if affords_diagonalising(H):
+        return distance_from_ground_state(H, position.state.to_vector(), getattr(sampler, "magnetization", None))
+    return max(guess, stray_weight(position) if affords_search(sampler, H.n_sites) else 0.0)
 
 
 def _concern(H: PauliSum, result: GroundState, has_settled: bool) -> str | None:
@@ -146,8 +154,9 @@ def _concern(H: PauliSum, result: GroundState, has_settled: bool) -> str | None:
         )
     if result.infidelity_estimate > LARGE_INFIDELITY:
         return (
-            f"the ground state has an energy variance of {result.variance:.2g}, and so perhaps an infidelity of "
-            f"{result.infidelity_estimate:.2g}: use a larger network, or more samples"
+            f"the ground state has an infidelity of about {result.infidelity_estimate:.2g}, at an energy variance of "
+            f"{result.variance:.2g}: use a larger network or more samples, or a start with the symmetries of the "
+            "ground state"
         )
     return None
 

@@ -57,6 +57,9 @@ class Solver:
         check_model(position.state, plan.to_follow(position.state.generators), needs_phases=stepper.mode == "real")
         state = with_diagonals(position.state, (Diagonal(generator, 0) for generator in plan.diagonal))
         vectors = _exact.first_vectors(position) if self.exact else None
+        if vectors and position.intended:  # the error of a fitted start is now known
+            error = _exact.vector_infidelity(state.to_vector(), vectors.ideal)
+            position = position._replace(angle=max(position.angle, angle_of(error)))
         return position._replace(state=state, vectors=vectors, intended=None)
 
     def start(self, event: Event) -> Event:

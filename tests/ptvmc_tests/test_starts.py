@@ -6,6 +6,7 @@ from models import RBM, nudged
 from problems import CHAIN, KEY, MATRIX, NETWORK, RING, SAMPLER, START, H, full, ising
 
 import ptvmc
+from ptvmc import _diagonalise
 from vmcfid import FullSum, PauliSum
 
 
@@ -81,7 +82,8 @@ def test_a_sampled_ground_state():
     found = ptvmc.ground_state(ising(1.2), ptvmc.product_state(NETWORK, "+x", key=KEY), sampler=SAMPLER, key=KEY)
     vector = found.state.to_vector()
     error = dense.infidelity(vector, vectors[:, 0])
-    assert error < min(1e-6, 3 * found.infidelity_estimate)
+    assert found.infidelity_estimate == pytest.approx(error, rel=1e-3)
+    assert error < 1e-6
     assert abs(found.energy.mean - energies[0]) < 4 * found.energy.error < 3e-3
     assert found.variance == pytest.approx(
         dense.mean(matrix @ matrix, vector) - dense.mean(matrix, vector) ** 2, rel=0.9
@@ -97,3 +99,34 @@ def test_a_sampled_ground_state():
 def test_a_doubtful_ground_state_warns(terms, limit, concern):
     with pytest.warns(ptvmc.AccuracyWarning, match=concern):
         ptvmc.ground_state(PauliSum(terms, 3), full(np.ones(8)), sampler=FullSum(), max_iterations=limit)
+
+
+@pytest.mark.filterwarnings("ignore:.*built up an infidelity")
+def test_an_error_across_a_small_gap_is_reported(monkeypatch):
+    H, tilted = CHAIN.operator({"ZZ": -1, "X": -0.002}), full(np.exp(-np.arange(8)))
+    with pytest.warns(ptvmc.AccuracyWarning, match=r"infidelity of about 0\.5"):
+        found = ptvmc.ground_state(H, tilted, sampler=FullSum())
+    error = dense.infidelity(found.state.to_vector(), scipy.linalg.eigh(dense.matrix(H.terms, 3))[1][:, 0])
+    assert found.infidelity_estimate == pytest.approx(error)
+
+    monkeypatch.setattr(_diagonalise, "_MAX_ENTRIES", 0)  # as on a larger system
+    guessed = ptvmc.ground_state(H, tilted, sampler=FullSum())
+    assert guessed.infidelity_estimate == pytest.approx(guessed.variance / 2.002**2)
+    run = ptvmc.evolve(H, guessed, [0], dt=1, sampler=FullSum(), exact=True)
+    assert run.infidelity_estimate[0] == pytest.approx(error)
+
+
+@pytest.mark.parametrize("magnetization", [None, 1])
+@pytest.mark.parametrize(
+    "terms", [{"ZZ": 1}, {"XX": 1, "YY": 1, "ZZ": 1}, {"XY": 1, "YX": -1, "Z": 0.3}, {"Z": 0}], ids=str
+)
+@pytest.mark.parametrize("n_sites", [5, 9])
+def test_the_distance_from_ground_states_that_may_be_degenerate(n_sites, terms, magnetization):
+    H = ptvmc.Lattice(n_sites).operator(terms)
+    inside = (dense.configurations(n_sites).sum(axis=1) == magnetization) | (magnetization is None)
+    energies, vectors = scipy.linalg.eigh(dense.matrix(H.terms, n_sites)[inside][:, inside])
+    vector = 0.01 * dense.complex_normal(0, 2**n_sites)
+    vector[inside] += vectors[:, 0]
+    weights = np.abs(vectors.conj().T @ dense.unit(vector[inside])) ** 2
+    found = _diagonalise.distance_from_ground_state(H, dense.unit(vector), magnetization)
+    assert found == pytest.approx(weights[energies > energies[0] + 1e-9].sum(), abs=1e-8)
