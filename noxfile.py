@@ -39,20 +39,22 @@ def tests(session: nox.Session) -> None:
 
 @nox.session(python="3.11")
 def oldest(session: nox.Session) -> None:
-    """The tests on the oldest supported Python."""
+    """The tests on the oldest supported Python, and on two devices."""
+    session.env["JAX_NUM_CPU_DEVICES"] = "2"
     _pytest(session)
 
 
 @nox.session(python="3.13")
 def newest(session: nox.Session) -> None:
-    """The tests on a new Python with the newest JAX."""
+    """The tests on a new Python with the newest JAX, and on two devices."""
+    session.env["JAX_NUM_CPU_DEVICES"] = "2"
     session.install("--upgrade", "jax")
     _pytest(session)
 
 
 @nox.session
 def slow(session: nox.Session) -> None:
-    """The tests that take minutes: 4×4 quenches, every scheme on 3×3, `infidelity_estimate`, twenty kills of a run."""
+    """The tests that take minutes: 4×4 quenches, every scheme on 3×3, `infidelity_estimate`, signals and kills."""
     _pytest(session, "-m", "slow", "-rP")
 
 

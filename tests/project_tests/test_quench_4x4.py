@@ -36,10 +36,11 @@ EXACT = {
 }
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
-def test_the_example_follows_the_exact_state(seed, record_property):
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_the_example_follows_the_exact_state(seed):
     run, infidelities = example(seed=seed)
-    record_property("infidelity", infidelities["total"][-1])
+    print(f"seed {seed}: {infidelities['total'][-1]:.1e}")
     assert infidelities["total"][-1] < 1e-5
     assert infidelities["optimization"][-1] < run.infidelity_estimate[-1]
     for name, exact in EXACT.items():

@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 import signal
+import sys
 import time
 import tomllib
 from pathlib import Path
@@ -30,10 +31,16 @@ def unbroken(tmp_path_factory):
     return folder
 
 
+@pytest.fixture(scope="module")
+def first_half(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("half")
+    ptvmc.run_job(jobs.job(evolution__t_end=0.12, **KEEP), folder)
+    return folder
+
+
 @pytest.fixture
-def half(tmp_path):
-    ptvmc.run_job(jobs.job(evolution__t_end=0.12, **KEEP), tmp_path / "half")
-    return tmp_path / "half"
+def half(first_half, tmp_path):
+    return shutil.copytree(first_half, tmp_path / "half")
 
 
 def assert_same_run(folder, unbroken):
@@ -220,6 +227,7 @@ def wait_for_steps(process, folder, count):
         time.sleep(0.005)
 
 
+@pytest.mark.slow
 def test_signals_stop_a_run_that_then_goes_on(unbroken, tmp_path):
     folder = tmp_path / "out"
     command = "run", jobs.write(tmp_path / "job.toml", **KEEP), "--out", folder
@@ -233,6 +241,19 @@ def test_signals_stop_a_run_that_then_goes_on(unbroken, tmp_path):
         assert 0 < ptvmc.load(folder).state_time < 0.2
     assert jobs.finish(jobs.start(*command))[0] == 0
     assert_same_run(folder, unbroken)
+
+
+def test_a_signal_inside_a_finalizer_still_stops_the_run(half, tmp_path, monkeypatch):
+    class Garbage:
+        def __del__(self):
+            signal.raise_signal(signal.SIGTERM)
+
+    complaints, save = [], np.savez
+    monkeypatch.setattr(sys, "unraisablehook", complaints.append)
+    monkeypatch.setattr(np, "savez", lambda *a, **k: Garbage() and save(*a, **k))
+    assert main(["run", str(jobs.write(tmp_path / "job.toml", **KEEP)), "--out", str(half)]) == 143
+    assert ptvmc.load(half).state_time == pytest.approx(0.14)
+    assert complaints == []
 
 
 @pytest.mark.slow

@@ -142,7 +142,7 @@ def test_exact_warns_of_a_long_step():
 
 
 @pytest.mark.filterwarnings("ignore:.*tolerance is below the noise")
-@pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.parametrize("sampled", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_adaptive_steps_need_half_the_compressions_on_a_pulse(sampled):
     pulse, times = Schedule([1.8, 1.9, 2.0], [0.02, 8, 0.02]), [0, 4]
     if sampled:

@@ -58,6 +58,7 @@ def test_weight_that_the_chains_miss_is_reported(finders):
     assert run.infidelity_estimate[0] == pytest.approx(1e4 / (1e4 + 2047), abs=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(energy has drifted|hardly mix)")
 def test_too_few_samples_are_named_as_the_cause():
     psi0 = ptvmc.product_state(CNN(RING, (4, 3)), "+x", key=KEY)

@@ -73,10 +73,17 @@ def test_infidelity_is_netkets(nk, space, U):
     assert vmcfid.infidelity(psi, phi, U=U, sampler=FullSum()).mean == pytest.approx(exact, abs=1e-12)
     sampled = vmcfid.infidelity(psi, phi, U=U, sampler=vmcfid.Metropolis(), key=KEY)
     assert sampled.mean == pytest.approx(exact, abs=4 * sampled.error)
-    # Sampled, because in NetKet 3.23 this value for a FullSumState differed from that of the dense vectors.
     psi.n_samples = phi.n_samples = 2**14
     theirs = psi.expect(nk.observable.InfidelityOperator(phi))
     assert abs(theirs.mean - vmcfid.infidelity(psi, phi, sampler=FullSum()).mean) < 5 * theirs.error_of_mean < 2e-3
+
+
+def test_a_full_sum_is_netkets(nk, space):
+    # One state is real, because NetKet 3.23's full sum conjugates it twice.
+    models = (nk.models.RBM(param_dtype=t, kernel_init=jax.nn.initializers.normal(0.2)) for t in (float, complex))
+    psi, phi = (nk.vqs.FullSumState(space, model, seed=seed) for seed, model in enumerate(models))
+    theirs = psi.expect(nk.observable.InfidelityOperator(phi)).mean
+    assert 1e-3 < vmcfid.infidelity(psi, phi, sampler=FullSum()).mean == pytest.approx(float(theirs), abs=1e-12)
 
 
 def test_a_fitted_state_goes_back(nk, space, U):
