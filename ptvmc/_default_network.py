@@ -20,7 +20,7 @@ from ._plan import Plan, checked_layers
 from ._product import Product
 from ._rbm import RBM
 from ._stepper import DEFAULT_SCHEME
-from ._symmetry import keeps
+from ._symmetry import broken_by
 
 PAPER_CNN: dict[str, Any] = {"channels": (5, 4, 3), "kernel": 3, "nodes": False}
 _SMALL = 14  # sites: so few soon have amplitudes that pass through zero, and can afford wide kernels
@@ -36,14 +36,13 @@ class Needs:
     site_by_site: bool = False
 
     def symmetries(self, patch: int = 1) -> dict[str, bool]:
-        shifts = Symmetry.translations(self.lattice, patch)
+        flip = Symmetry.flip(self.lattice.n_sites)
+        shifts = Symmetry.translations(self.lattice, patch) if self.lattice.periodic else []
+        broken = broken_by([flip, *shifts], self.operators, self.vector)
         return {
-            "translation_invariant": self.lattice.periodic and all(self._keeps(shift) for shift in shifts),
-            "flip_symmetric": self._keeps(Symmetry.flip(self.lattice.n_sites)),
+            "translation_invariant": self.lattice.periodic and not any(shift in broken for shift in shifts),
+            "flip_symmetric": flip not in broken,
         }
-
-    def _keeps(self, symmetry: Symmetry) -> bool:
-        return keeps(symmetry, self.operators, self.vector)
 
     @property
     def default_kind(self) -> str:

@@ -24,6 +24,7 @@ from ._hamiltonian import Hamiltonian
 from ._job_ansatz import Ansatz, read_ansatz
 from ._job_operators import (
     MAX_SITES,
+    layers_of,
     read_gates,
     read_hamiltonian,
     read_lattice,
@@ -44,6 +45,7 @@ MAX_SAMPLES = 2**24
 MAX_STEPS = 10_000_000
 
 _TABLES = ("lattice", "hamiltonian", "initial", "evolution", "gates", "operators", "ansatz", "sampling", "output")
+_KEYS = ("observables", *_TABLES)
 
 JobSource = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -70,23 +72,30 @@ class Job:
             table, base = dict(source), Path.cwd()
         else:
             table, base = read_toml(Path(source)), Path(source).parent
-        top = Section("", table, ("observables", *_TABLES))
+        top = Section("", table, _KEYS)
         lattice = read_lattice(top)
-        H, layers = read_hamiltonian(top, lattice), read_gates(top, lattice)
+        # All that can be counted comes first, as the operators and the start of a large job take long to build.
+        scheme, sampling = _evolution(top), _sampling_table(top)
+        _output(top, lattice, exact)
+        gates, terms = read_gates(top, lattice), read_hamiltonian(top, lattice)
+        operators = {name: named.operator() for name, named in read_named_operators(top, lattice).items()}
+        observables = read_observables(top.raw("observables"), lattice, operators)
+        top.keep("observables", list(observables))
+
+        H = terms.hamiltonian()
+        with blamed_on("evolution.scheme"):
+            check_taylor(scheme, H.at(0.0))
         start = read_start(top, lattice, None if is_saved else base)
-        scheme = _evolution(top, H)
+        layers = layers_of(gates, lattice.n_sites)
         needs = None
         if not is_saved:
             plan = Plan.of(H, scheme, layers, start.frame)
             followed = plan.to_follow(start.operators, always=start.is_fitted)
             needs = Needs(lattice, followed, start.vector, plan.site_by_site)
         ansatz = read_ansatz(top, lattice, needs, start.ansatz, None if is_saved else base)
-        samplers = _sampling(top, lattice, ansatz)
-        _output(top, lattice, exact)
-        operators = read_named_operators(top, lattice)
-        observables = read_observables(top.raw("observables"), lattice, operators)
-        top.keep("observables", list(observables))
-        return cls(top.resolved, lattice, H, layers, start, operators, observables, ansatz, *samplers)
+        samplers = _samplers(sampling, lattice, ansatz)
+        table = {key: top.resolved[key] for key in _KEYS if key in top.resolved}
+        return cls(table, lattice, H, layers, start, operators, observables, ansatz, *samplers)
 
     @property
     def t_end(self) -> float:
@@ -131,7 +140,7 @@ class Job:
         )
 
 
-def _evolution(top: Section, H: Hamiltonian) -> productexp.Scheme:
+def _evolution(top: Section) -> productexp.Scheme:
     keys = ("t_end", "dt", "tolerance", "output_every", "scheme", "mode", "centred", "max_step_infidelity")
     section = top.section("evolution", keys)
     t_end = section.number("t_end")
@@ -147,7 +156,6 @@ def _evolution(top: Section, H: Hamiltonian) -> productexp.Scheme:
         raise JobError(f"evolution.t_end over evolution.{field} is above the limit of {MAX_STEPS:,} steps")
     with blamed_on("evolution.scheme"):
         scheme = productexp.scheme(section.raw("scheme", DEFAULT_SCHEME))
-        check_taylor(scheme, H.at(0.0))
     section.keep("scheme", scheme.name)
     section.choice("mode", ("real", "imaginary"), "real")
     section.flag("centred", True)
@@ -156,18 +164,31 @@ def _evolution(top: Section, H: Hamiltonian) -> productexp.Scheme:
     return scheme
 
 
-def _sampling(top: Section, lattice: Lattice, ansatz: Ansatz) -> tuple[Sampler, Sampler]:
+def _sampling_table(top: Section) -> Section:
+    """Checks the numbers of samples that are given. Their defaults wait for the network."""
     keys = ("method", "samples", "observable_samples", "sweep_size", "mixed_precision", "seed")
     section = top.section("sampling", keys, optional=True)
     section.integer("seed", 0, low=0, high=2**63 - 1)
+    if str(section.raw("method", "")).strip().lower() != "full":
+        for key in ("samples", "observable_samples"):
+            _sample_count(section, key, MAX_SAMPLES)
+            del section.resolved[key]
+    return section
+
+
+def _sample_count(section: Section, key: str, default: int) -> int:
+    return section.integer(key, default, low=16, high=MAX_SAMPLES)
+
+
+def _samplers(section: Section, lattice: Lattice, ansatz: Ansatz) -> tuple[Sampler, Sampler]:
     kind = ansatz.table["kind"]
     if section.choice("method", ("metropolis", "full"), "full" if kind == "vector" else "metropolis") == "full":
         if lattice.n_sites > MAX_FULL_SUM_SITES:
             raise JobError(f'sampling.method = "full" takes {MAX_FULL_SUM_SITES} sites at most, not {lattice.n_sites}')
         return vmcfid.FullSum(), vmcfid.FullSum()
     usual = default_samples(0 if kind == "module" else ansatz.network.n_parameters)
-    samples = section.integer("samples", usual, low=16, high=MAX_SAMPLES)
-    measured = section.integer("observable_samples", samples, low=16, high=MAX_SAMPLES)
+    samples = _sample_count(section, "samples", usual)
+    measured = _sample_count(section, "observable_samples", samples)
     sweep_size = section.integer("sweep_size", lattice.n_sites, high=100 * MAX_SITES)
     mixed = section.flag("mixed_precision", True)
     # A short sweep may do for the fits, but error bars are smaller with a whole one.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,16 +44,32 @@ def read_lattice(top: Section) -> Lattice:
     return lattice
 
 
-def _terms(section: Section, lattice: Lattice, *, may_vary: bool) -> list[tuple[dict[str, Any], Schedule | None]]:
-    """The constant terms, and then those of each schedule."""
+class Terms(NamedTuple):
+    """A table of terms that is checked and counted, but not yet built."""
+
+    field: str
+    lattice: Lattice
+    groups: dict[Schedule | None, dict[str, Any]]  # the constant terms, and then those of each schedule
+    strings: int
+
+    def operator(self) -> PauliSum:
+        with blamed_on(self.field):
+            return self.lattice.operator(self.groups[None])
+
+    def hamiltonian(self) -> Hamiltonian:
+        with blamed_on(self.field):
+            parts = [(self.lattice.operator(terms), schedule or 1.0) for schedule, terms in self.groups.items()]
+            return Hamiltonian.of(parts, self.lattice.n_sites)
+
+
+def read_terms(section: Section, lattice: Lattice, *, may_vary: bool = False) -> Terms:
     if not section.table:
         raise JobError(f"{section.name} has no terms")
     groups: dict[Schedule | None, dict[str, Any]] = {None: {}}
-    count = 0
+    count = len(section.table)  # one for each key at once, so that a list that is too long is not read
     for term, value in section.table.items():
         with blamed_on(section.field(term)):
-            if (count := count + len(lattice._strings(term))) > MAX_TERMS:
-                raise JobError(f"{section.name} has more Pauli strings than the limit of {MAX_TERMS:,}")
+            _check_strings(section, count := count + len(lattice._strings(term)) - 1)
             if isinstance(value, dict) and may_vary:
                 table = section.section(term, ("times", "values"))
                 groups.setdefault(Schedule(table.numbers("times"), table.numbers("values")), {})[term] = 1.0
@@ -61,28 +77,33 @@ def _terms(section: Section, lattice: Lattice, *, may_vary: bool) -> list[tuple[
                 groups[None][term] = section.numbers(term)
             else:
                 groups[None][term] = section.number(term, positive=False)
-    return [(terms, schedule) for schedule, terms in groups.items()]
+    return Terms(section.name, lattice, groups, count)
 
 
-def read_operator(section: Section, lattice: Lattice) -> PauliSum:
-    ((terms, _),) = _terms(section, lattice, may_vary=False)
-    with blamed_on(section.name):
-        return lattice.operator(terms)
+def _check_strings(section: Section, count: int) -> None:
+    if count > MAX_TERMS:
+        raise JobError(f"{section.name} has more Pauli strings than the limit of {MAX_TERMS:,}")
 
 
-def read_hamiltonian(top: Section, lattice: Lattice) -> Hamiltonian:
+def read_hamiltonian(top: Section, lattice: Lattice) -> Terms:
     if "hamiltonian" not in top.table and top.table.get("gates"):  # a circuit alone
-        return Hamiltonian.of([], lattice.n_sites)
-    groups = _terms(top.section("hamiltonian", None), lattice, may_vary=True)
-    with blamed_on("hamiltonian"):
-        return Hamiltonian.of([(lattice.operator(terms), s or 1.0) for terms, s in groups], lattice.n_sites)
+        return Terms("hamiltonian", lattice, {}, 0)
+    return read_terms(top.section("hamiltonian", None), lattice, may_vary=True)
 
 
-def read_gates(top: Section, lattice: Lattice) -> tuple[Layer, ...]:
+class GateTable(NamedTuple):
+    """One [[gates]] table that is counted, but not yet built."""
+
+    field: str
+    times: list[float]
+    matrix: np.ndarray
+    places: Sequence[Any]
+
+
+def read_gates(top: Section, lattice: Lattice) -> list[GateTable]:
     if not isinstance(entries := top.raw("gates", []), list):
         raise top.refuse("gates", "a list of tables, each written [[gates]]")
-    layers: dict[float, list[Gate]] = {}
-    count = 0
+    tables, count = [], 0
     for index, entry in enumerate(entries):
         section = Section(f"gates[{index}]", entry, ("t", "gate", "sites", "angle"))
         top.resolved.setdefault("gates", []).append(section.resolved)
@@ -94,10 +115,18 @@ def read_gates(top: Section, lattice: Lattice) -> tuple[Layer, ...]:
             matrix = named_matrix(section.raw("gate"), angle)
             section.keep("gate", section.raw("gate").strip().upper())
             places = _places(section, lattice, len(matrix).bit_length() - 1)
-            if (count := count + len(places) * len(times)) > MAX_GATES:
-                raise JobError(f"gates has more than the limit of {MAX_GATES:,}")
-            gates = checked_gates([Gate(matrix, sites) for sites in places], lattice.n_sites)
-        for t in times:
+        if (count := count + len(places) * len(times)) > MAX_GATES:
+            raise JobError(f"gates has more than the limit of {MAX_GATES:,}")
+        tables.append(GateTable(section.name, times, matrix, places))
+    return tables
+
+
+def layers_of(tables: Iterable[GateTable], n_sites: int) -> tuple[Layer, ...]:
+    layers: dict[float, list[Gate]] = {}
+    for table in tables:
+        with blamed_on(table.field):
+            gates = checked_gates([Gate(table.matrix, sites) for sites in table.places], n_sites)
+        for t in table.times:
             layers.setdefault(t, []).extend(gates)
     return tuple(Layer(t, tuple(layers[t])) for t in sorted(layers))
 
@@ -110,16 +139,15 @@ def _places(section: Section, lattice: Lattice, size: int) -> Sequence[Any]:
     return section.keep("sites", [sites] if is_one else sites)
 
 
-def read_named_operators(top: Section, lattice: Lattice) -> dict[str, PauliSum]:
+def read_named_operators(top: Section, lattice: Lattice) -> dict[str, Terms]:
     if "operators" not in top.table:
         return {}
-    section, operators = top.section("operators", None, spell=str.lower), {}
+    section, operators, count = top.section("operators", None, spell=str.lower), {}, 0
     for name in section.table:
         if not re.fullmatch(r"(?!([ixyz][0-9]*)+$|(t|energy|infidelity_estimate|.*_err)$)[a-z][a-z0-9_]{0,79}", name):
             raise JobError(f"operators: {name[:80]!r} cannot be a name: use a word that is no Pauli term or column")
-        operators[name] = read_operator(section.section(name, None), lattice)
-        if sum(len(operator.terms) for operator in operators.values()) > MAX_TERMS:
-            raise JobError(f"operators has more Pauli strings than the limit of {MAX_TERMS:,}")
+        operators[name] = read_terms(section.section(name, None), lattice)
+        _check_strings(section, count := count + operators[name].strings)
     return operators
 
 

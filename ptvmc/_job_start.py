@@ -16,7 +16,7 @@ from vmcfid import PauliSum
 from ._fitted import cheapest, fit_position, vector_in_frame, vector_position
 from ._frame import Frame
 from ._ground_state import DEFAULT_MAX_ITERATIONS, find_ground_state
-from ._job_operators import read_operator
+from ._job_operators import read_terms
 from ._job_text import JobError, Section, blamed_on
 from ._lattice import Lattice
 from ._position import Position
@@ -81,7 +81,7 @@ def _product(section: Section, lattice: Lattice) -> Start:
         if stray := set(section.table) - {"state"}:
             raise JobError(f"initial.{min(stray)} does not apply to a product state")
         return Start(product.frame, lambda job, _: Event(position(job), []), product.generators)
-    H = read_operator(section.section("ground_state", None), lattice)
+    H = read_terms(section.section("ground_state", None), lattice).operator()
     limit = section.integer("max_iterations", DEFAULT_MAX_ITERATIONS, high=10**7)
 
     def build(job: Job, fitter: Fitter) -> Event:

@@ -36,14 +36,20 @@ class Plan(NamedTuple):
     @classmethod
     def of(cls, H: Hamiltonian, scheme: Scheme, layers: Iterable[Layer], frame: Frame, t: float = 0.0) -> Plan:
         diagonal, compressed, frames = [], [], {frame: None}
+        known: dict[tuple[tuple[Gate, ...], Frame], tuple[int, Frame]] = {}  # a periodic drive repeats its layers
+        count = 0
         for layer in layers:
-            factors, after = gate_factors(layer.gates, frame)
+            if (layer.gates, frame) not in known:
+                factors, after = gate_factors(layer.gates, frame)
+                fitted = [factor.U for factor in factors if not isinstance(factor, Diagonal)]
+                diagonal += [factor.generator for factor in factors if isinstance(factor, Diagonal)]
+                compressed += fitted
+                known[layer.gates, frame] = len(fitted), after
+            compressions, frame = known[layer.gates, frame]
+            count += compressions
             if layer.t <= t:  # H never acts in the frame before these gates
                 frames.clear()
-            frame, frames[after] = after, None
-            diagonal += [factor.generator for factor in factors if isinstance(factor, Diagonal)]
-            compressed += [factor.U for factor in factors if not isinstance(factor, Diagonal)]
-        count = len(compressed)
+            frames[frame] = None
         for term in (term for frame in frames for term in H.rotated(frame).terms):
             diagonal += [Z] if (Z := term.diagonal_part()).terms else []
             compressed += _compressed(term, scheme)

@@ -17,23 +17,35 @@ from ._network import Network, NetworkModel, Symmetry
 from ._results import AccuracyWarning
 
 
-def keeps(symmetry: Symmetry, operators: Iterable[PauliSum], vector: np.ndarray | None = None) -> bool:
-    """Whether all operators commute with it, and it leaves the vector as it is."""
+def broken_by(
+    symmetries: Sequence[Symmetry], operators: Iterable[PauliSum], vector: np.ndarray | None = None
+) -> list[Symmetry]:
+    """Those that some operator does not commute with, or that change the vector."""
+    kept = [symmetry for symmetry in symmetries if vector is None or _leaves_vector(symmetry, vector)]
     for operator in operators:
+        if not kept:
+            break
         terms = {frozenset(factors(string)): value for string, value in operator.terms.items()}
-        for string, value in terms.items():
-            moved = frozenset((letter, symmetry.image[site]) for letter, site in string)
-            sign = symmetry.sign ** sum(letter != "X" for letter, _ in string)
-            if not cmath.isclose(terms.get(moved, 0), sign * value, rel_tol=1e-12):
-                return False
-    if vector is None:
-        return True
+        kept = [symmetry for symmetry in kept if _commutes(symmetry, terms)]
+    return [symmetry for symmetry in symmetries if symmetry not in kept]
+
+
+def _commutes(symmetry: Symmetry, terms: dict[frozenset[tuple[str, int]], complex]) -> bool:
+    for string, value in terms.items():
+        moved = frozenset((letter, symmetry.image[site]) for letter, site in string)
+        sign = symmetry.sign ** sum(letter != "X" for letter, _ in string)
+        if not cmath.isclose(terms.get(moved, 0), sign * value, rel_tol=1e-12):
+            return False
+    return True
+
+
+def _leaves_vector(symmetry: Symmetry, vector: np.ndarray) -> bool:
     moved_vector = vector.reshape((2,) * len(symmetry.image)).transpose(symmetry.image).ravel()[:: symmetry.sign]
     return bool(np.linalg.norm(moved_vector - vector) < 1e-6 * np.linalg.norm(vector))
 
 
 def check_network(network: Network, operators: Sequence[PauliSum], vector: np.ndarray | None = None) -> None:
-    broken = {s.option: s.name for s in network._symmetries() if not keeps(s, operators, vector)}
+    broken = {s.option: s.name for s in broken_by(network._symmetries(), operators, vector)}
     if broken:
         raise ValueError(
             f"the network is symmetric under {' and '.join(broken.values())}, but the Hamiltonian, the start, a gate "
@@ -52,7 +64,7 @@ def check_model(state: State, operators: Sequence[PauliSum], *, needs_phases: bo
     output = jax.eval_shape(lambda p, x: model.log_amplitude(model.prepare(p, jnp.float64), x), state.parameters, x)
     if needs_phases and not jnp.issubdtype(output.dtype, jnp.complexfloating):
         raise ValueError(f"{model!r} returns real log-amplitudes, which have no phase: dynamics needs complex ones")
-    if names := _probed(state, [s for s in _usual_symmetries(state.n_sites) if not keeps(s, operators)]):
+    if names := _probed(state, broken_by(_usual_symmetries(state.n_sites), operators)):
         warnings.warn(
             f"{model!r} is symmetric under {' and '.join(names)}, but the Hamiltonian, the start or a gate breaks "
             "that symmetry. The curves will be wrong: use a network without it",

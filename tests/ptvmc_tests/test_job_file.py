@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ptvmc
-from ptvmc import JobError, _cost
+from ptvmc import JobError, _cost, _job, _job_operators, _plan
 from ptvmc._cli import main
 from ptvmc._job import Job
 
@@ -158,6 +158,48 @@ def test_a_bad_job_gets_one_message_and_status_2(changes, message, tmp_path, cap
     assert message in error
     assert peak < 50e6
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"sampling__samples": 2**24 + 1}, "sampling.samples must be"),
+        ({"sampling__observable_samples": 2**24 + 1}, "sampling.observable_samples must be"),
+        ({"evolution__t_end": 1e9}, "10,000,000 steps"),
+        ({"output__exact": True}, "20 sites at most"),
+        ({"gates": [{"t": t, "gate": "H"} for t in range(25)]}, "gates has more than the limit"),
+        ({"hamiltonian": {f"Z{k % 50} X{50 + k // 50}": 1 for k in range(50_001)}}, "hamiltonian has more Pauli"),
+        ({"operators": {f"order{k}": {"Z": 1} for k in range(13)}}, "operators has more Pauli strings"),
+        ({"observables": ["X"] * 2001}, "1 to 2,000 entries"),
+    ],
+)
+def test_a_job_past_a_limit_is_refused_before_its_parts_are_built(changes, message, monkeypatch):
+    for owner, name in ((ptvmc.Lattice, "operator"), (_job_operators, "Gate"), (_job, "read_start")):
+        monkeypatch.setattr(owner, name, lambda *_, name=name: pytest.fail(f"{name} was called"))
+    with pytest.raises(JobError, match=message):
+        Job.read(jobs.job(**{"lattice__shape": [64, 64], "gates": [{"t": 0, "gate": "CZ"}]} | changes))
+
+
+def test_a_job_at_the_limits_is_accepted(monkeypatch):
+    monkeypatch.setattr(_job_operators, "MAX_TERMS", 13)
+    monkeypatch.setattr(_job_operators, "MAX_GATES", 12)
+    at_limits = {"hamiltonian__Y0": 1, "gates": [{"t": [0, 1], "gate": "H"}], "sampling__samples": 2**24}
+    job = Job.read(jobs.job(**at_limits))
+    assert (len(job.H.at(0).terms), sum(len(layer.gates) for layer in job.layers)) == (13, 12)
+    with pytest.raises(JobError, match="more Pauli strings"):
+        Job.read(jobs.job(**at_limits, hamiltonian__Y1=1))
+
+
+def test_a_repeated_layer_is_planned_once_for_each_frame(monkeypatch):
+    calls, gate_factors = [], _plan.gate_factors
+    monkeypatch.setattr(_plan, "gate_factors", lambda *given: calls.append(given) or gate_factors(*given))
+    layer, times = [{"gate": "RX", "angle": 0.7, "sites": [1]}, {"gate": "H", "sites": [1]}], [0.02, 0.04, 0.06, 0.1]
+    repeated = jobs.job(ansatz=None, gates=[{"t": times, **gate} for gate in layer])
+    Job.read(repeated)
+    assert len(calls) == 2
+    written_out = jobs.job(ansatz=None, gates=[{"t": t, **gate} for t in times for gate in layer])
+    # Ten steps of two, and two for every other RX: in between, the frame makes it diagonal.
+    assert ptvmc.check_job(repeated).compressions == ptvmc.check_job(written_out).compressions == 24
 
 
 @pytest.mark.parametrize(
