@@ -6,11 +6,11 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
+from functools import cache, lru_cache, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from vmcfid import PauliSum
 
@@ -33,7 +33,8 @@ _FIXED = PAULI | {
 }
 
 
-def _string_matrix(letters: Iterable[str]) -> np.ndarray:
+@cache
+def _string_matrix(letters: tuple[str, ...]) -> np.ndarray:
     return reduce(np.kron, [_LETTERS[letter] for letter in letters])
 
 
@@ -49,8 +50,19 @@ def named_matrix(name: Any, angle: Any) -> np.ndarray:
         )
     if not is_real(angle):
         raise ValueError(f"the gate {word} needs a real angle, got {angle!r}")
-    string = _string_matrix(word[1:])
+    string = _string_matrix(tuple(word[1:]))
     return math.cos(angle / 2) * np.eye(len(string)) - 1j * math.sin(angle / 2) * string
+
+
+def _square(entries: bytes) -> np.ndarray:
+    flat = np.frombuffer(entries, complex)
+    return flat.reshape(math.isqrt(len(flat)), -1)
+
+
+@lru_cache(maxsize=4096)
+def _is_unitary(entries: bytes) -> bool:
+    matrix = _square(entries)
+    return np.allclose(matrix.conj().T @ matrix, np.eye(len(matrix)), rtol=0, atol=1e-10)
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -75,7 +87,7 @@ class Gate:
         matrix, size = np.array(named_matrix(gate, angle) if by_name else gate, complex), 2 ** len(given)
         if matrix.shape != (size, size):
             raise ValueError(f"a gate on the sites {list(given)} must be {size}×{size}, but this is {matrix.shape}")
-        if not np.allclose(matrix.conj().T @ matrix, np.eye(size), rtol=0, atol=1e-10):
+        if not _is_unitary(matrix.tobytes()):
             raise ValueError("a gate must be unitary to ten digits. vmcfid.compress applies other operators")
         object.__setattr__(self, "matrix", matrix)
         object.__setattr__(self, "sites", tuple(map(int, given)))
@@ -94,13 +106,20 @@ def checked_gates(gates: Any, n_sites: int) -> tuple[Gate, ...]:
     return given
 
 
-def _terms(matrix: np.ndarray, sites: Sequence[int]) -> dict[str, complex]:
-    terms = {}
-    for letters in itertools.product(_LETTERS, repeat=len(sites)):
-        if abs(value := np.vdot(_string_matrix(letters), matrix) / len(matrix)) > 1e-13:
-            words = [f"{letter}{site}" for letter, site in zip(letters, sites, strict=True) if letter != "I"]
-            terms[" ".join(words) or "I"] = complex(value)
-    return terms
+_Terms = dict[tuple[str, ...], complex]  # by the letters on the sites of a gate
+
+
+def _terms(matrix: np.ndarray) -> _Terms:
+    strings = itertools.product(_LETTERS, repeat=len(matrix).bit_length() - 1)
+    values = {letters: complex(np.vdot(_string_matrix(letters), matrix) / len(matrix)) for letters in strings}
+    return {letters: value for letters, value in values.items() if abs(value) > 1e-13}
+
+
+def _placed(terms: _Terms, sites: Sequence[int]) -> dict[str, complex]:
+    return {
+        " ".join(f"{letter}{site}" for letter, site in zip(letters, sites, strict=True) if letter != "I") or "I": value
+        for letters, value in terms.items()
+    }
 
 
 def _root(matrix: np.ndarray) -> tuple[np.ndarray, int]:
@@ -111,6 +130,27 @@ def _root(matrix: np.ndarray) -> tuple[np.ndarray, int]:
     phases = min((np.mod(phases - first + 1e-9, 2 * np.pi) for first in phases), key=np.ptp)
     degree = max(1, math.ceil(np.ptp(phases) / 2 / _LONGEST_TURN))
     return (vectors * np.exp(1j * (phases - phases.mean()) / degree)) @ vectors.conj().T, degree
+
+
+class _Action(NamedTuple):
+    """A gate only turns the frame, or is exp(i terms) for diagonal terms, or is terms to the power of `degree`."""
+
+    turn: int | None
+    terms: _Terms
+    degree: int = 0
+
+
+@lru_cache(maxsize=4096)  # a layer puts the same gate on many sites
+def _action(entries: bytes, numbers: tuple[int, ...]) -> _Action:
+    gate, rotation = _square(entries), reduce(np.kron, [ROTATIONS[number] for number in numbers])
+    if len(numbers) == 1 and (turn := rotation_number(gate @ rotation)) is not None:
+        return _Action(turn, {})
+    matrix = rotation.conj().T @ gate @ rotation
+    if np.allclose(matrix, np.diag(np.diag(matrix)), rtol=0, atol=1e-13):
+        phases = np.mod(np.angle(np.diag(matrix) / matrix[0, 0]) + 1e-9, 2 * np.pi) - 1e-9
+        return _Action(None, _terms(np.diag(phases)))
+    root, degree = _root(matrix)
+    return _Action(None, _terms(root), degree)
 
 
 def gate_factors(gates: Iterable[Gate], frame: Frame) -> tuple[list[Factor], Frame]:
@@ -126,17 +166,14 @@ def gate_factors(gates: Iterable[Gate], frame: Frame) -> tuple[list[Factor], Fra
         exponent.clear()
 
     for gate in gates:
-        rotation = reduce(np.kron, [ROTATIONS[numbers[site]] for site in gate.sites])
-        matrix = rotation.conj().T @ gate.matrix @ rotation
-        if len(gate.sites) == 1 and (number := rotation_number(gate.matrix @ rotation)) is not None:
-            numbers[gate.sites[0]] = number
-        elif np.allclose(matrix, np.diag(np.diag(matrix)), rtol=0, atol=1e-13):
-            phases = np.mod(np.angle(np.diag(matrix) / matrix[0, 0]) + 1e-9, 2 * np.pi) - 1e-9
-            for string, value in _terms(np.diag(phases), gate.sites).items():
+        turn, terms, degree = _action(gate.matrix.tobytes(), tuple(numbers[site] for site in gate.sites))
+        if turn is not None:
+            numbers[gate.sites[0]] = turn
+        elif degree == 0:
+            for string, value in _placed(terms, gate.sites).items():
                 exponent[string] = exponent.get(string, 0) + value.real
         else:
             flush()
-            root, degree = _root(matrix)
-            factors += [Compressed(PauliSum(_terms(root, gate.sites), n_sites))] * degree
+            factors += [Compressed(PauliSum(_placed(terms, gate.sites), n_sites))] * degree
     flush()
     return factors, Frame(tuple(numbers))

@@ -87,7 +87,7 @@ def _built_in(section: Section, kind: str, needs: Needs, inherited: dict[str, An
         settings[key] = section.flag(key, allowed[key] and inherited.get(key, not inherited))
     with blamed_on("ansatz"):
         network = _CLASSES[kind](needs.lattice, **settings)
-        if is_new:
+        if is_new and set(_SYMMETRIES) & set(section.table):  # the defaults fit the job already
             check_network(network, needs.operators, needs.vector)
     if network.n_parameters > MAX_PARAMETERS:
         raise JobError(f"ansatz gives {network.n_parameters:,} parameters; the limit is {MAX_PARAMETERS:,}")

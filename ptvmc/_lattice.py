@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse.csgraph
+import scipy
 
 from vmcfid import Connected, PauliSum
 
@@ -110,16 +110,16 @@ class Lattice:
 
     def _strings(self, term: str) -> list[str]:
         letters = term.strip().upper() if isinstance(term, str) else ""
+        if not letters.isalpha() or letters == "I":
+            return [term]
         if re.fullmatch("[XYZ]", letters):
             return [f"{letters}{site}" for site in range(self.n_sites)]
         if re.fullmatch("[XYZ]{2}", letters):
             return [f"{letters[0]}{i} {letters[1]}{j}" for i, j in self.bonds]
-        if letters.isalpha() and letters != "I":
-            raise ValueError(
-                f"cannot read the term {term!r}: write one of X, Y and Z for every site, two for every bond, "
-                'or a string with site numbers such as "Z0 Z5"'
-            )
-        return [term]
+        raise ValueError(
+            f"cannot read the term {term!r}: write one of X, Y and Z for every site, two for every bond, "
+            'or a string with site numbers such as "Z0 Z5"'
+        )
 
     def operator(self, terms: Mapping[str, Coefficients]) -> PauliSum:
         """Σ coefficient × term, where "X" is on every site, "ZZ" on every bond, and "Z0 Z5" that string alone.

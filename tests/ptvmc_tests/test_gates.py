@@ -45,6 +45,14 @@ def test_cliffords_and_diagonal_gates_need_no_compression(last):
     assert dense.infidelity(snapshot.state.to_vector(), applied(gates, np.eye(64)[0])) < 1e-16
 
 
+def test_one_gate_acts_rightly_in_the_frame_of_each_site():
+    start = ptvmc.product_state(ptvmc.FullVector(ptvmc.Lattice(3)), ["+z", "-y", "+x"], key=KEY)
+    gates = [Gate("RZ", site, angle=0.4) for site in range(3)]
+    gates += [Gate("RXZ", sites, angle=0.3) for sites in ((0, 1), (1, 0), (2, 0))]
+    snapshot = ptvmc.apply_gates(gates, start, sampler=FullSum())
+    assert dense.infidelity(snapshot.state.to_vector(), applied(gates, start.to_vector())) < 1e-12
+
+
 def test_evolve_apply_gates_and_evolve_again():
     unitary = scipy.linalg.expm(1j * dense.hermitian(0, 4))
     gates = [Gate("RY", 1, angle=2.5), Gate("CX", (2, 0)), Gate("Y", 0), Gate(unitary, (2, 1)), Gate("SWAP", (0, 1))]
