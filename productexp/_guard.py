@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse.linalg
+import scipy
 
 from ._errors import StabilityError
 from ._operators import Combination

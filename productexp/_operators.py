@@ -10,8 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
+import scipy
 
 _BLOCK_ENTRIES = 500_000  # of a sparse matrix, in one piece of work for a thread
 
@@ -44,7 +43,8 @@ class Operator:
         self.name = name
         if is_qobj(value):
             value = value.full() if value.dtype.__name__ == "Dense" else value.to("csr").data_as("csr_matrix", False)
-        self.is_sparse, self.has_entries = scipy.sparse.issparse(value), not isinstance(value, LinearOperator)
+        self.is_sparse = scipy.sparse.issparse(value)
+        self.has_entries = not isinstance(value, scipy.sparse.linalg.LinearOperator)
         if self.has_entries:
             try:
                 value = scipy.sparse.csr_array(value) if self.is_sparse else np.asarray(value)
@@ -148,7 +148,7 @@ class Combination:
     def _removed(self) -> np.ndarray:
         return np.broadcast_to(self.Z + self.shift, (self.size, 1))[:, 0]
 
-    def linear_operator(self, factor: complex = 1.0, identity: float = 0.0) -> LinearOperator:
+    def linear_operator(self, factor: complex = 1.0, identity: float = 0.0) -> scipy.sparse.linalg.LinearOperator:
         """identity + factor × X, for SciPy's solvers."""
 
         def product(vector: np.ndarray) -> np.ndarray:
@@ -156,4 +156,4 @@ class Combination:
             image = self.apply(column, factor)
             return np.add(image, column, out=image) if identity else image
 
-        return LinearOperator((self.size, self.size), product, dtype=complex)
+        return scipy.sparse.linalg.LinearOperator((self.size, self.size), product, dtype=complex)

@@ -8,10 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.linalg
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+import scipy
 
 from ._errors import SolveError
 from ._operators import Combination, Operator
@@ -50,7 +47,7 @@ class Solver:
 
 def _is_banded(matrix: Any) -> bool:
     """Whether some order of the basis keeps all entries near the diagonal. A spin Hamiltonian has none."""
-    position = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+    position = np.argsort(scipy.sparse.csgraph.reverse_cuthill_mckee(matrix, symmetric_mode=True))
     rows = np.linspace(0, matrix.shape[0] - 1, 2000).astype(int)  # a sample, so as not to copy the matrix
     entries = matrix[rows].tocoo()
     return bool(np.abs(position[rows[entries.row]] - position[entries.col]).max(initial=0) <= _MAX_BAND)

@@ -6,8 +6,7 @@ import cmath
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse.linalg
+import scipy
 
 from ._generator import Generator
 from ._guard import StabilityGuard

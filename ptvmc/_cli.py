@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import signal
 import sys
@@ -13,7 +14,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
-import scipy.linalg  # noqa: F401  (loads JAX's LAPACK, so that threadpoolctl can find it)
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -25,7 +25,7 @@ from ._job import Job
 from ._job_text import JobError
 from ._plot import plot
 from ._results import AccuracyError, Measurement
-from ._runner import load, measure, run_checked
+from ._runner import check_fits_devices, load, measure, run_checked
 from ._watch import Callback
 
 _SMALL_NETWORK = 3000  # parameters
@@ -130,6 +130,9 @@ def _run(arguments: argparse.Namespace) -> None:
     job = Job.read(arguments.job, exact=arguments.exact)
     _use_cores(arguments.cores)
     _join_processes(arguments)
+    check_fits_devices(job)
+    import scipy.linalg  # noqa: F401  (loads JAX's LAPACK, so that threadpoolctl can find it)
+
     # After a small factorization, idle BLAS threads spin on the cores that the next kernel needs.
     threads = 1 if size_of(job).parameters < _SMALL_NETWORK else None
     with _stopping_on_signals() as callback, threadpool_limits(threads, "blas"):
@@ -186,3 +189,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"stopped. {kept}, and the same command goes on from there")
         return 128 + (stop.number if isinstance(stop, _Stopped) else signal.SIGINT)
     return 0
+
+
+def command() -> NoReturn:
+    """`main`, as a process of its own."""
+    gc.freeze()  # or every full collection, and the exit, would walk all that JAX's import made
+    raise SystemExit(main())

@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import eigsh, lobpcg
+import scipy
 
 from vmcfid import PauliSum
 
@@ -30,11 +30,15 @@ def lowest_eigenvector(matrix: Any, guess: np.ndarray) -> np.ndarray:
         weights = space.conj().T @ guess
         return space @ weights / np.linalg.norm(weights) if np.abs(weights).max() > 1e-6 else space[:, 0]
     # A search from the guess alone would miss a lower state of another symmetry.
-    lowest, other = eigsh(matrix, 1, which="SA", v0=np.random.default_rng(0).normal(size=len(guess)) + 0j)
+    lowest, other = scipy.sparse.linalg.eigsh(
+        matrix, 1, which="SA", v0=np.random.default_rng(0).normal(size=len(guess)) + 0j
+    )
     with warnings.catch_warnings():  # whether it converged shows in its energy
         warnings.simplefilter("ignore", UserWarning)
         # Unlike eigsh, this never restarts from a random vector, which would mix degenerate states.
-        near, vector = lobpcg(matrix, guess[:, None].copy(), largest=False, tol=tolerance, maxiter=500)
+        near, vector = scipy.sparse.linalg.lobpcg(
+            matrix, guess[:, None].copy(), largest=False, tol=tolerance, maxiter=500
+        )
     return (vector if near[0] - lowest[0] < tolerance else other)[:, 0]
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse.linalg import expm_multiply
+import scipy
 
 import productexp
 import vmcfid
@@ -56,7 +56,7 @@ def after_step(
             terms = [(term.to_sparse(), 1.0) for term in (whole.diagonal_part(), *strings)]
         ideal = _unit(productexp.step(terms, ideal, dt / len(parts), scheme=scheme, mode=mode, centred=centred))
     if H.is_constant:
-        exact = expm_multiply((-1j if mode == "real" else -1) * dt * matrices[0], vectors.exact)
+        exact = scipy.sparse.linalg.expm_multiply((-1j if mode == "real" else -1) * dt * matrices[0], vectors.exact)
     else:
         varying = [(matrix, coefficient or 1.0) for matrix, coefficient in zip(matrices, H.coefficients, strict=True)]
         exact = productexp.evolve(

@@ -19,7 +19,7 @@ import vmcfid
 from vmcfid import Connected, PauliSum, State
 
 _MAX_DENSE_SITES = 22
-PAULI = {letter: PauliSum({f"{letter}0": 1}, 1).to_dense() for letter in "XYZ"}
+PAULI = dict(zip("XYZ", np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]]), strict=True))
 HADAMARD = (PAULI["X"] + PAULI["Z"]) / np.sqrt(2)
 AXES = ("+x", "-x", "+y", "-y", "+z", "-z")
 _ONTO_AXES = (np.eye(2), PAULI["Z"], np.diag([1, 1j]), np.diag([1, -1j]), HADAMARD, PAULI["X"] @ HADAMARD)

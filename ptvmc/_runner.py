@@ -72,12 +72,17 @@ def run_job(
         AccuracyError: A compression failed. The results up to then are in `out`, and in its `run`.
         OSError: The folder could not be written. Its last checkpoint is whole.
     """
-    return run_checked(Job.read(job, exact=exact), RunFolder(out), callback, progress)
+    checked = Job.read(job, exact=exact)
+    check_fits_devices(checked)
+    return run_checked(checked, RunFolder(out), callback, progress)
+
+
+def check_fits_devices(job: Job) -> None:
+    if jax.default_backend() == "cpu":
+        check_memory(job, jax.local_device_count())
 
 
 def run_checked(job: Job, folder: RunFolder, callback: Callback | None, progress: bool) -> Run:
-    if jax.default_backend() == "cpu":
-        check_memory(job, jax.local_device_count())
     template = job.template()
     with ExitStack() as stack:
         with _in_step():

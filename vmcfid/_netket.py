@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.linalg
+import scipy
 
 from ._basis import all_configurations, indices
 from ._model import FunctionModel

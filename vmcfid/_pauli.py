@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.sparse
+import scipy
 
 from ._basis import place_values
 from ._checks import check_dense, check_integer

@@ -3,6 +3,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jobs
 import pytest
 
 ROOT = Path(__file__).parents[2]
@@ -41,6 +42,15 @@ def test_productexp_integrates_without_sympy_or_jax():
     loaded = set(printed(f"import sys, productexp; {run}; print(*sys.modules)"))
     assert "productexp" in loaded
     assert not loaded & {"sympy", *FORBIDDEN["productexp"]}
+
+
+def test_a_job_is_refused_without_loading_the_large_parts_of_scipy(tmp_path):
+    path = jobs.write(tmp_path / "job.toml", sampling__samples=2**24)
+    arguments = ["run", str(path), "--out", str(tmp_path / "out")]
+    code = "import sys; from ptvmc import _cli, _cost; _cost._memory_at_hand = lambda: 1e9"
+    status, *loaded = printed(f"{code}; print(_cli.main({arguments}), *sys.modules)")
+    assert status == "2"
+    assert {name for name in loaded if name in ("scipy", "scipy.linalg", "scipy.sparse")} == {"scipy"}
 
 
 def test_the_only_side_effect_is_64_bits():

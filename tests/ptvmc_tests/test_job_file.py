@@ -208,6 +208,7 @@ def test_a_repeated_layer_is_planned_once_for_each_frame(monkeypatch):
         ("run job.toml", "--out"),
         ("run missing.toml --out out", "cannot read missing.toml"),
         ("run broken.toml --out out", "line 2, column 7): dt = 0,005"),
+        ("run deep.toml --out out", "deep.toml is not valid TOML"),
         ("run huge.toml --out out", "limit of 4,000,000 bytes"),
         ("run job.toml --out job.toml", "is a file"),
         ("run job.toml --out .", "is not empty"),
@@ -222,12 +223,13 @@ def test_bad_arguments_change_nothing(arguments, message, tmp_path, capsys, monk
     monkeypatch.chdir(tmp_path)
     jobs.write(tmp_path / "job.toml")
     (tmp_path / "broken.toml").write_text("[evolution]\ndt = 0,005\n")
+    (tmp_path / "deep.toml").write_text("observables = " + "[{a = " * 100_000)
     (tmp_path / "huge.toml").write_text("#" * 4_000_001)
     before = jobs.contents(tmp_path)
     assert main(arguments.split()) == 2
     assert message in capsys.readouterr().err
     assert jobs.contents(tmp_path) == before
-    assert len(list(tmp_path.iterdir())) == 3
+    assert len(list(tmp_path.iterdir())) == 4
 
 
 def test_check_counts_the_work_and_minds_the_memory(capsys, monkeypatch, tmp_path):
