@@ -12,6 +12,8 @@ NAMES = (
     "network",
     "compression",
     "scaling",
+    "cores",
+    "refusals",
     "long_run",
     "state_vector",
     "accuracy",
