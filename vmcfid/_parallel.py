@@ -39,6 +39,12 @@ def default_chunk_size() -> int:
     return 128 if jax.default_backend() == "cpu" else 4096
 
 
+def amplitude_chunk_size(n_sites: int) -> int:
+    """For amplitudes in 64 bits."""
+    # Larger chunks of a large system leave the cache, and XLA splits them among cores that other devices are using.
+    return 32 if n_sites > 20 and jax.default_backend() == "cpu" else default_chunk_size()
+
+
 def to_chunks(array: Any, chunk_size: int | None, *, zero_padding: bool = False) -> np.ndarray:
     """Reshape to (chunks, size, ...), with as many chunks for each device. Pads with the last row or 0."""
     array = np.asarray(array)

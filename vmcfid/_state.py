@@ -16,7 +16,7 @@ from flax import linen
 from ._basis import all_configurations
 from ._checks import as_key, check_dense, check_integer
 from ._model import FunctionModel, Model, VectorModel
-from ._parallel import from_chunks, map_chunks, to_chunks
+from ._parallel import amplitude_chunk_size, from_chunks, map_chunks, to_chunks
 from ._pauli import PauliSum, check_operator
 from ._table import signs, site_table
 
@@ -192,4 +192,5 @@ def _log_amplitudes(state: State, chunks: jax.Array) -> jax.Array:
 
 def log_amplitudes(state: State, x: np.ndarray, chunk_size: int | None = None) -> np.ndarray:
     """log ψ in 64 bits for any number of configurations."""
-    return from_chunks(_log_amplitudes(state, to_chunks(x, chunk_size)), len(x))
+    chunks = to_chunks(x, chunk_size or amplitude_chunk_size(state.n_sites))
+    return from_chunks(_log_amplitudes(state, chunks), len(x))

@@ -87,7 +87,8 @@ def test_the_kernels_lower_for_cuda(monkeypatch):
     assert single_precision_products > 20
 
 
-@pytest.mark.parametrize(("backend", "size"), [("cpu", 128), ("gpu", 4096)])
-def test_the_chunk_size_follows_the_back_end(backend, size, monkeypatch):
+@pytest.mark.parametrize(("backend", "size", "in_64_bits"), [("cpu", 128, 32), ("gpu", 4096, 4096)])
+def test_the_chunk_size_follows_the_back_end(backend, size, in_64_bits, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
     assert _parallel.to_chunks(np.zeros(2**15), None).shape[1] == size
+    assert [_parallel.amplitude_chunk_size(n_sites) for n_sites in (16, 64)] == [size, in_64_bits]
