@@ -17,6 +17,7 @@ from .harness import ROOT
 
 _REPEATS = 5
 _MOST_SAMPLES = {"sampling": {"samples": 2**24}}
+_WIDE = {"ansatz": {"channels": [128, 128, 128]}}
 
 
 def _square(length: int) -> dict[str, Any]:
@@ -40,10 +41,12 @@ JOBS = {
     "steps": ({"evolution": {"t_end": 1e9, "dt": 0.005}}, "steps"),
     "file size": ({"observables": ["X"] * 500_000}, "bytes for a job file"),
     "terms, 52,650 written out": (_all_pairs(18), "more Pauli strings"),
-    "memory, 16×16": (_square(16) | _MOST_SAMPLES, "this machine has"),
-    "memory, 64×64": (_square(64) | _MOST_SAMPLES, "this machine has"),
-    "memory, with 9216 gates": (_circuit(16, 12) | _MOST_SAMPLES, "this machine has"),
-    "memory, with 32,896 terms": (_all_pairs(16) | _MOST_SAMPLES, "this machine has"),
+    "memory of the samples, with 92,160 gates": (_circuit(16, 120) | _MOST_SAMPLES, "alone needs"),
+    "memory of the network, 16×16": (_square(16) | _WIDE, "the job needs"),
+    "memory of the network, 64×64": (_square(64) | _WIDE, "the job needs"),
+    "memory of the network, with 9216 gates": (_circuit(16, 12) | _WIDE, "the job needs"),
+    "memory of the network, with 32,896 terms": (_all_pairs(16) | _WIDE, "the job needs"),
+    "memory of the network, with 92,160 gates": (_circuit(16, 120) | _WIDE, "the job needs"),
 }
 
 

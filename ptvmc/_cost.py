@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import time
 from dataclasses import dataclass
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +16,7 @@ import vmcfid
 from ._factors import compressed_part, single_strings, taylor_strings
 from ._frame import factors
 from ._job import Job, JobSource
-from ._job_text import JobError
+from ._memory import check_at_hand, sample_bytes
 from ._network import Network
 from ._plan import Plan
 from ._stepper import Sampler
@@ -106,24 +104,11 @@ def memory_bytes(job: Job, devices: int) -> float:
     )
     tables = 300 * sites**2 + 40 * devices * size.products + strings * (2 * sites + 32 * columns)
     exact = 2**sites * (300 + 60 * _flips(job)) if job.table["output"]["exact"] else 0
-    return _BASE_BYTES + matrices + chunks + tables + exact + samples * (6 * sites + 16 * columns + 300)
-
-
-def _memory_at_hand() -> float:
-    limits = [psutil.virtual_memory().total]
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):  # a container's limit
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-    return min(limits)
+    return _BASE_BYTES + matrices + chunks + tables + exact + sample_bytes(samples, sites, columns)
 
 
 def check_memory(job: Job, devices: int) -> None:
-    needed, at_hand = memory_bytes(job, devices), _memory_at_hand()
-    if needed > at_hand:
-        raise JobError(
-            f"the job needs about {needed / 1e9:.1f} GB, but this machine has {at_hand / 1e9:.1f} GB: "
-            "use a smaller ansatz, fewer sampling.samples or fewer --cores"
-        )
+    check_at_hand(memory_bytes(job, devices), "the job", "a smaller ansatz, fewer sampling.samples or fewer --cores")
 
 
 def usable_cores() -> int:

@@ -34,6 +34,7 @@ from ._job_operators import (
 from ._job_start import Start, read_start
 from ._job_text import JobError, Section, blamed_on, read_toml
 from ._lattice import Lattice
+from ._memory import check_at_hand, sample_bytes
 from ._plan import Layer, Plan
 from ._position import Position
 from ._product import uniform_state
@@ -75,7 +76,7 @@ class Job:
         top = Section("", table, _KEYS)
         lattice = read_lattice(top)
         # All that can be counted comes first, as the operators and the start of a large job take long to build.
-        scheme, sampling = _evolution(top), _sampling_table(top)
+        scheme, sampling = _evolution(top), _sampling_table(top, lattice, is_saved)
         _output(top, lattice, exact)
         gates, terms = read_gates(top, lattice), read_hamiltonian(top, lattice)
         operators = {name: named.operator() for name, named in read_named_operators(top, lattice).items()}
@@ -164,15 +165,17 @@ def _evolution(top: Section) -> productexp.Scheme:
     return scheme
 
 
-def _sampling_table(top: Section) -> Section:
+def _sampling_table(top: Section, lattice: Lattice, is_saved: bool) -> Section:
     """Checks the numbers of samples that are given. Their defaults wait for the network."""
     keys = ("method", "samples", "observable_samples", "sweep_size", "mixed_precision", "seed")
     section = top.section("sampling", keys, optional=True)
     section.integer("seed", 0, low=0, high=2**63 - 1)
     if str(section.raw("method", "")).strip().lower() != "full":
         for key in ("samples", "observable_samples"):
-            _sample_count(section, key, MAX_SAMPLES)
+            count = _sample_count(section, key, MAX_SAMPLES)
             del section.resolved[key]
+            if key in section.table and not is_saved:  # results open on a smaller machine too
+                check_at_hand(sample_bytes(count, lattice.n_sites), f"{section.field(key)} alone", "fewer")
     return section
 
 

@@ -45,9 +45,9 @@ def test_productexp_integrates_without_sympy_or_jax():
 
 
 def test_a_job_is_refused_without_loading_the_large_parts_of_scipy(tmp_path):
-    path = jobs.write(tmp_path / "job.toml", sampling__samples=2**24)
+    path = jobs.write(tmp_path / "job.toml", ansatz__channels=[60, 60], sampling__samples=2**14)
     arguments = ["run", str(path), "--out", str(tmp_path / "out")]
-    code = "import sys; from ptvmc import _cli, _cost; _cost._memory_at_hand = lambda: 1e9"
+    code = "import sys; from ptvmc import _cli, _memory; _memory._at_hand = lambda: 1e9"
     status, *loaded = printed(f"{code}; print(_cli.main({arguments}), *sys.modules)")
     assert status == "2"
     assert {name for name in loaded if name in ("scipy", "scipy.linalg", "scipy.sparse")} == {"scipy"}

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ptvmc
-from ptvmc import JobError, _cost, _job, _job_operators, _plan
+from ptvmc import JobError, _job, _job_operators, _memory, _plan
 from ptvmc._cli import main
 from ptvmc._job import Job
 
@@ -165,6 +165,8 @@ def test_a_bad_job_gets_one_message_and_status_2(changes, message, tmp_path, cap
     [
         ({"sampling__samples": 2**24 + 1}, "sampling.samples must be"),
         ({"sampling__observable_samples": 2**24 + 1}, "sampling.observable_samples must be"),
+        ({"sampling__samples": 2**20}, "sampling.samples alone needs about 26.1 GB, but this machine has 8.0 GB"),
+        ({"sampling__observable_samples": 2**20}, "sampling.observable_samples alone needs"),
         ({"evolution__t_end": 1e9}, "10,000,000 steps"),
         ({"output__exact": True}, "20 sites at most"),
         ({"gates": [{"t": t, "gate": "H"} for t in range(25)]}, "gates has more than the limit"),
@@ -174,13 +176,20 @@ def test_a_bad_job_gets_one_message_and_status_2(changes, message, tmp_path, cap
     ],
 )
 def test_a_job_past_a_limit_is_refused_before_its_parts_are_built(changes, message, monkeypatch):
+    monkeypatch.setattr(_memory, "_at_hand", lambda: 8e9)
     for owner, name in ((ptvmc.Lattice, "operator"), (_job_operators, "Gate"), (_job, "read_start")):
         monkeypatch.setattr(owner, name, lambda *_, name=name: pytest.fail(f"{name} was called"))
     with pytest.raises(JobError, match=message):
         Job.read(jobs.job(**{"lattice__shape": [64, 64], "gates": [{"t": 0, "gate": "CZ"}]} | changes))
 
 
+def test_a_saved_job_opens_on_a_machine_too_small_to_run_it(monkeypatch):
+    monkeypatch.setattr(_memory, "_at_hand", lambda: 1e9)
+    assert Job.read(jobs.job(sampling__samples=2**24), is_saved=True).sampler.n_samples == 2**24
+
+
 def test_a_job_at_the_limits_is_accepted(monkeypatch):
+    monkeypatch.setattr(_memory, "_at_hand", lambda: 8e9)
     monkeypatch.setattr(_job_operators, "MAX_TERMS", 13)
     monkeypatch.setattr(_job_operators, "MAX_GATES", 12)
     at_limits = {"hamiltonian__Y0": 1, "gates": [{"t": [0, 1], "gate": "H"}], "sampling__samples": 2**24}
@@ -236,7 +245,7 @@ def test_check_counts_the_work_and_minds_the_memory(capsys, monkeypatch, tmp_pat
     assert main(["check", str(EXAMPLES / "quench_4x4.toml")]) == 0
     assert "16 sites, 343 parameters, 50 steps, 100 compressions" in capsys.readouterr().out
     assert ptvmc.check_job(EXAMPLES / "quench_10x10.toml").sites == 100
-    monkeypatch.setattr(_cost, "_memory_at_hand", lambda: 4e9)
+    monkeypatch.setattr(_memory, "_at_hand", lambda: 4e9)
     with pytest.raises(JobError, match=r"needs about .* but this machine has 4\.0 GB"):
         ptvmc.run_job(jobs.job(ansatz__channels=[60, 60], sampling__samples=10**5), tmp_path / "out")
     assert not (tmp_path / "out").exists()
