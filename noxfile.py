@@ -8,6 +8,7 @@ from pathlib import Path
 import nox
 
 nox.options.sessions = ["lint", "types", "tests"]
+nox.options.error_on_missing_interpreters = True  # a skipped session would look like a pass
 ROOT = Path(__file__).parent.resolve()
 
 
