@@ -13,7 +13,7 @@ def microseconds(plain: bool) -> float:
 
     import ptvmc
     import vmcfid
-    from vmcfid._state import log_amplitudes
+    from vmcfid._states.state import log_amplitudes
 
     from .plain import PlainCNN, from_plain
 

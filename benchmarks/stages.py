@@ -11,8 +11,16 @@ def run_job_file(job: Path) -> dict[str, Any]:
     """The observables, and for each stage its seconds. The stage of a kernel is the outermost one it runs in."""
     import jax
 
-    from ptvmc import _cli, _solver, _stepper, load
-    from vmcfid import _connected, _jacobian, _markov, _problem, _solvers, _state
+    from ptvmc import load
+    from ptvmc._dynamics import solver as _solver
+    from ptvmc._dynamics import stepper as _stepper
+    from ptvmc._jobs import cli as _cli
+    from vmcfid._fitting import jacobian as _jacobian
+    from vmcfid._fitting import problem as _problem
+    from vmcfid._fitting import solvers as _solvers
+    from vmcfid._sampling import connected as _connected
+    from vmcfid._sampling import markov as _markov
+    from vmcfid._states import state as _state
 
     seconds: dict[str, float] = collections.Counter()
     evaluations: list[int] = []

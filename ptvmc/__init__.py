@@ -1,22 +1,22 @@
 """Quantum spin dynamics with neural networks, by projected time-dependent variational Monte Carlo."""
 
-from ._cnn import CNN
-from ._cost import Cost, check_job
-from ._default_network import default_network
-from ._evolve import apply_gates, evolve, step
-from ._fitted import fitted_state
-from ._full_vector import FullVector
-from ._gates import Gate
-from ._ground_state import GroundState, ground_state
-from ._hamiltonian import Schedule
-from ._job_text import JobError
-from ._lattice import Lattice
-from ._plot import plot
-from ._product import product_state
-from ._rbm import RBM
-from ._results import AccuracyError, AccuracyWarning, Compression, Exact, Run, Series, Snapshot
-from ._runner import load, measure, run_job
-from ._vit import ViT
+from ._dynamics.evolve import apply_gates, evolve, step
+from ._dynamics.fitted import fitted_state
+from ._dynamics.ground_state import GroundState, ground_state
+from ._dynamics.plot import plot
+from ._dynamics.results import AccuracyError, Compression, Exact, Run, Series, Snapshot
+from ._errors import AccuracyWarning, JobError
+from ._jobs.cost import Cost, check_job
+from ._jobs.runner import load, measure, run_job
+from ._networks.cnn import CNN
+from ._networks.default_network import default_network
+from ._networks.full_vector import FullVector
+from ._networks.product import product_state
+from ._networks.rbm import RBM
+from ._networks.vit import ViT
+from ._physics.gates import Gate
+from ._physics.hamiltonian import Schedule
+from ._physics.lattice import Lattice
 
 __all__ = [
     "CNN",

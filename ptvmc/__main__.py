@@ -1,3 +1,3 @@
-from ._cli import command
+from ._jobs.cli import command
 
 command()

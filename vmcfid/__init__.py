@@ -5,21 +5,21 @@ Importing this package turns on 64-bit JAX.
 
 import jax
 
-from ._compress import Fit, compress
-from ._correlation import Connected
-from ._damping import LevenbergMarquardt, PIControl
-from ._estimate import Estimate, SamplingWarning
-from ._expect import expect
-from ._first_order import LBFGS, Optax
-from ._gradient import Gradient, infidelity_gradient
-from ._infidelity import infidelity
-from ._model import Model
-from ._natural_gradient import NaturalGradient
-from ._pauli import PauliSum
-from ._problem import Batch, Iteration, Optimizer, Problem
-from ._samplers import ExactSampling, FullSum, Metropolis, WarmStart
-from ._state import State
-from ._stochastic import StochasticNaturalGradient
+from ._estimators.correlation import Connected
+from ._estimators.estimate import Estimate, SamplingWarning
+from ._estimators.expect import expect
+from ._estimators.infidelity import infidelity
+from ._fitting.compress import Fit, compress
+from ._fitting.damping import LevenbergMarquardt, PIControl
+from ._fitting.first_order import LBFGS, Optax
+from ._fitting.gradient import Gradient, infidelity_gradient
+from ._fitting.natural_gradient import NaturalGradient
+from ._fitting.problem import Batch, Iteration, Optimizer, Problem
+from ._fitting.stochastic import StochasticNaturalGradient
+from ._sampling.samplers import ExactSampling, FullSum, Metropolis, WarmStart
+from ._states.model import Model
+from ._states.pauli import PauliSum
+from ._states.state import State
 
 jax.config.update("jax_enable_x64", True)
 

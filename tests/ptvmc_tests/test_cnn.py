@@ -10,9 +10,9 @@ from models import nudged
 import ptvmc
 import vmcfid
 from ptvmc import CNN, Lattice
-from vmcfid._least_squares import LeastSquares
-from vmcfid._samplers import Samples
-from vmcfid._target import Target
+from vmcfid._estimators.target import Target
+from vmcfid._fitting.least_squares import LeastSquares
+from vmcfid._sampling.samplers import Samples
 
 KEY = jax.random.key(0)
 NETWORKS = {

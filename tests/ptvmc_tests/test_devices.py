@@ -9,8 +9,13 @@ import pytest
 
 import ptvmc
 import vmcfid
-from ptvmc import _cli
-from vmcfid import _connected, _jacobian, _markov, _parallel, _solvers, _state
+from ptvmc._jobs import cli as _cli
+from vmcfid._fitting import jacobian as _jacobian
+from vmcfid._fitting import solvers as _solvers
+from vmcfid._sampling import connected as _connected
+from vmcfid._sampling import markov as _markov
+from vmcfid._states import parallel as _parallel
+from vmcfid._states import state as _state
 
 # 1000 samples come from 500 chains, which no layout here divides into whole chunks.
 CHANGES = {"sampling__samples": 1000, "sampling__mixed_precision": False, "output__keep_states": True}

@@ -6,7 +6,7 @@ from problems import KEY, MATRIX, NETWORK, START, H, full
 
 import ptvmc
 from ptvmc import Gate
-from ptvmc._frame import ROTATIONS, rotation_number
+from ptvmc._physics.frame import ROTATIONS, rotation_number
 from vmcfid import FullSum, PauliSum
 
 HADAMARD = np.array([[1, 1], [1, -1]]) / np.sqrt(2)

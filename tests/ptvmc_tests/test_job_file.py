@@ -8,9 +8,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ptvmc
-from ptvmc import JobError, _job, _job_operators, _memory, _plan
-from ptvmc._cli import main
-from ptvmc._job import Job
+from ptvmc import JobError
+from ptvmc._dynamics import memory as _memory
+from ptvmc._jobs import job as _job
+from ptvmc._jobs import job_operators as _job_operators
+from ptvmc._jobs.cli import main
+from ptvmc._jobs.job import Job
+from ptvmc._physics import plan as _plan
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 TEXT = (EXAMPLES / "quench_4x4.toml").read_text(encoding="utf-8")

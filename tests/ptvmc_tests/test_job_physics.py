@@ -12,7 +12,7 @@ from problems import MATRIX, START, TERMS
 
 import ptvmc
 from ptvmc import JobError
-from ptvmc._cli import main
+from ptvmc._jobs.cli import main
 
 THREE = {
     "lattice": {"bonds": [[0, 1], [2, 1]]},

@@ -18,7 +18,7 @@ from matplotlib.image import imread
 
 import ptvmc
 from ptvmc import JobError
-from ptvmc._cli import main
+from ptvmc._jobs.cli import main
 
 H = dense.matrix(ptvmc.Lattice(6).operator(jobs.SMALL["hamiltonian"]).terms, 6)
 KEEP = {"output__keep_states": True}

@@ -6,7 +6,7 @@ from models import RBM, nudged
 from problems import CHAIN, KEY, MATRIX, NETWORK, RING, SAMPLER, START, H, full, ising
 
 import ptvmc
-from ptvmc import _diagonalise
+from ptvmc._dynamics import diagonalise as _diagonalise
 from vmcfid import FullSum, PauliSum
 
 

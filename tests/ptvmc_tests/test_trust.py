@@ -6,9 +6,9 @@ from problems import KEY, RING, SAMPLER, ising
 
 import ptvmc
 from ptvmc import CNN, RBM, Lattice
-from ptvmc._frame import Frame
-from ptvmc._position import Position
-from ptvmc._results import Event
+from ptvmc._dynamics.position import Position
+from ptvmc._dynamics.results import Event
+from ptvmc._physics.frame import Frame
 from vmcfid import Metropolis, PauliSum, State, WarmStart
 
 TILTED, XXZ = {"ZZ": -1, "X": -2, "Z": -0.5}, {"XX": 1, "YY": 1, "ZZ": 0.5}

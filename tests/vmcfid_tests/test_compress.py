@@ -7,7 +7,8 @@ from flax import linen
 from models import U_TERMS, V_TERMS, nudged, rbm
 
 import vmcfid
-from vmcfid import FullSum, Metropolis, NaturalGradient, PauliSum, State, _problem, compress
+from vmcfid import FullSum, Metropolis, NaturalGradient, PauliSum, State, compress
+from vmcfid._fitting import problem as _problem
 
 KEY = jax.random.key(0)
 SAMPLERS = [FullSum(), Metropolis(2048)]

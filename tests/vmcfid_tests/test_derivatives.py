@@ -6,10 +6,11 @@ from models import RBM, U_TERMS, V_TERMS, rbm
 
 import vmcfid
 from benchmarks.plain import PlainCNN
-from vmcfid import FullSum, PauliSum, _coordinates
-from vmcfid._least_squares import LeastSquares
-from vmcfid._samplers import Samples
-from vmcfid._target import Target
+from vmcfid import FullSum, PauliSum
+from vmcfid._estimators.target import Target
+from vmcfid._fitting.least_squares import LeastSquares
+from vmcfid._sampling.samplers import Samples
+from vmcfid._states import coordinates as _coordinates
 
 KINDS = ["complex", "real", "mixed", "conjugate"]
 U, V = PauliSum(U_TERMS, 4), PauliSum(V_TERMS, 4)

@@ -7,8 +7,8 @@ from models import U_TERMS, nudged, rbm
 
 import vmcfid
 from vmcfid import FullSum, Metropolis, PauliSum, State
-from vmcfid._samplers import amplitudes
-from vmcfid._table import Table
+from vmcfid._sampling.samplers import amplitudes
+from vmcfid._states.table import Table
 
 KEY = jax.random.key(0)
 U = PauliSum(U_TERMS, 4)

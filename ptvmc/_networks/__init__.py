@@ -1,0 +1,1 @@
+"""The built-in networks, their symmetries and their starts. May import `_physics`."""

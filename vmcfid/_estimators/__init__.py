@@ -1,0 +1,1 @@
+"""Means with error bars. May import `_sampling` and the folders below it."""

@@ -1,0 +1,1 @@
+"""Compressions: derivatives, linear solvers and optimizers. May import every other folder."""

@@ -1,0 +1,1 @@
+"""Models, states and operators. Imports no other folder."""
