@@ -18,7 +18,9 @@ from ._fitting.problem import Batch, Iteration, Optimizer, Problem
 from ._fitting.stochastic import StochasticNaturalGradient
 from ._sampling.samplers import ExactSampling, FullSum, Metropolis, WarmStart
 from ._states.model import Model
+from ._states.native import describe_kernels
 from ._states.pauli import PauliSum
+from ._states.stack import Stack, StackLayer
 from ._states.state import State
 
 jax.config.update("jax_enable_x64", True)
@@ -43,10 +45,13 @@ __all__ = [
     "PauliSum",
     "Problem",
     "SamplingWarning",
+    "Stack",
+    "StackLayer",
     "State",
     "StochasticNaturalGradient",
     "WarmStart",
     "compress",
+    "describe_kernels",
     "expect",
     "infidelity",
     "infidelity_gradient",

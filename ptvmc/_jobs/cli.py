@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import jax
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from vmcfid import Estimate
@@ -23,12 +22,11 @@ from .._dynamics.plot import plot
 from .._dynamics.results import AccuracyError, Measurement
 from .._dynamics.watch import Callback
 from .._errors import JobError
-from .cost import check_job, size_of, usable_cores
+from .compile_cache import use_compile_cache
+from .cost import check_job, usable_cores
 from .folder import RunFolder, csv_bytes, observable_columns, observable_row
 from .job import Job
 from .runner import check_fits_devices, load, measure, run_checked
-
-_SMALL_NETWORK = 3000  # parameters
 
 
 class _Parser(argparse.ArgumentParser):
@@ -126,17 +124,17 @@ def _stopping_on_signals() -> Iterator[Callback]:
             signal.signal(number, handler)
 
 
+def _show_kernels(kernels: str) -> None:
+    print(f"Kernels: {kernels}", flush=True)
+
+
 def _run(arguments: argparse.Namespace) -> None:
     job = Job.read(arguments.job, exact=arguments.exact)
     _use_cores(arguments.cores)
     _join_processes(arguments)
     check_fits_devices(job)
-    import scipy.linalg  # noqa: F401  (loads JAX's LAPACK, so that threadpoolctl can find it)
-
-    # After a small factorization, idle BLAS threads spin on the cores that the next kernel needs.
-    threads = 1 if size_of(job).parameters < _SMALL_NETWORK else None
-    with _stopping_on_signals() as callback, threadpool_limits(threads, "blas"):
-        run = run_checked(job, RunFolder(arguments.out), callback, not arguments.quiet)
+    with _stopping_on_signals() as callback:
+        run = run_checked(job, RunFolder(arguments.out), callback, not arguments.quiet, _show_kernels)
     if jax.process_index() == 0:
         print(f"{run}\nThe results are in {arguments.out}")
 
@@ -194,4 +192,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 def command() -> NoReturn:
     """`main`, as a process of its own."""
     gc.freeze()  # or every full collection, and the exit, would walk all that JAX's import made
+    use_compile_cache()
     raise SystemExit(main())

@@ -97,10 +97,10 @@ class RunFolder:
                 )
                 raise JobError(f"--out: {self.path} holds a run of another job: {shown}. Choose a new folder")
 
-    def open(self, job: Job, checkpoint: Checkpoint | None) -> None:
+    def open(self, job: Job, checkpoint: Checkpoint | None, kernels: str) -> None:
         """Make the folder ready to take the steps after `checkpoint`, or all steps."""
         versions = {"python": platform.python_version()} | {name: _version(name) for name in _PACKAGES}
-        manifest = json.loads(self._manifest.read_bytes()) if checkpoint else {"versions": versions}
+        manifest = json.loads(self._manifest.read_bytes()) if checkpoint else {"versions": versions, "kernels": kernels}
         if manifest.get("format_version") != FORMAT_VERSION:
             manifest["format_version"] = FORMAT_VERSION
             write_atomically(self._manifest, json.dumps(manifest, indent=2).encode() + b"\n")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
 import filelock
@@ -83,12 +83,23 @@ def check_fits_devices(job: Job) -> None:
         check_memory(job, jax.local_device_count())
 
 
-def run_checked(job: Job, folder: RunFolder, callback: Callback | None, progress: bool) -> Run:
+def run_checked(
+    job: Job,
+    folder: RunFolder,
+    callback: Callback | None,
+    progress: bool,
+    announce: Callable[[str], None] | None = None,
+) -> Run:
+    """`announce` is told which kernels the run takes."""
     template = job.template()
+    with blamed_on("the environment"):
+        kernels = vmcfid.describe_kernels(template.state)
     with ExitStack() as stack:
         with _in_step():
             if _is_writer():
                 stack.enter_context(_claimed(folder, job))
+        if announce and _is_writer():
+            announce(kernels)
         try:
             _go_on(job, folder, template, callback, progress)
         except (AccuracyError, KeyboardInterrupt) as error:
@@ -117,7 +128,7 @@ def _go_on(job: Job, folder: RunFolder, template: Position, callback: Callback |
     first = [_first_event(job, solver)] if checkpoint is None else []
     with _in_step():
         if _is_writer():
-            folder.open(job, checkpoint)
+            folder.open(job, checkpoint, vmcfid.describe_kernels(template.state))
             for event in first:
                 folder.append(event, keep_state=keep_state)
     with _in_step():

@@ -5,17 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import linen
+
+import vmcfid
 
 from .convolution import Convolution, product
 from .network import Network, NetworkModel, Symmetry, check_counts, check_grid, is_count, split
 
 _Pair = tuple[jax.Array, jax.Array]
+# The start of the series of log cosh z for the first layer, and of its derivative for the others.
+_FIRST_ACTIVATION, _LATER_ACTIVATION = (0, 0, 1 / 2, 0, -1 / 12, 0, 1 / 45), (0, 1, 0, -1 / 3, 0, 2 / 15)
 
 
 class CNN(Network):
@@ -90,8 +96,7 @@ def _times(left: _Pair, right: _Pair) -> _Pair:
 
 
 def _activation(z: jax.Array, layer: int) -> jax.Array:
-    """The start of the series of log cosh z for the first layer, and of its derivative for the others."""
-    low, middle, high = (1 / 2, -1 / 12, 1 / 45) if layer == 0 else (1, -1 / 3, 2 / 15)
+    low, middle, high = _FIRST_ACTIVATION[2::2] if layer == 0 else _LATER_ACTIVATION[1::2]
     square = z[0] * z[0] - z[1] * z[1], 2 * z[0] * z[1]
     re, im = _times(square, (high * square[0] + middle, high * square[1]))
     return jnp.stack(_times((re + low, im), square if layer == 0 else (z[0], z[1])))
@@ -131,6 +136,9 @@ class CNNModel(NetworkModel):
     @property
     def activations(self) -> int:
         return 12 * self.network.lattice.n_sites * sum(self.network.channels)
+
+    def as_stack(self) -> vmcfid.Stack:
+        return _stack(self)
 
     def prepare(self, parameters: Any, dtype: Any) -> Any:
         layers = []
@@ -183,3 +191,21 @@ class CNNModel(NetworkModel):
 
     def __repr__(self) -> str:
         return f"CNN({','.join(map(str, self.network.channels))};{self.network.kernel})"
+
+
+@lru_cache(maxsize=16)
+def _stack(model: CNNModel) -> vmcfid.Stack:
+    places, start, n_sites = {}, 0, model.network.lattice.n_sites
+    for name, shape in sorted(model.network._shapes().items()):  # the order of the leaves
+        places[name] = start + np.arange(math.prod(shape)).reshape(shape)
+        start += math.prod(shape)
+    layers, neighbours = [], model.convolution.neighbours()
+    for layer in range(len(model.network.channels)):
+        kernel, bias = places[f"kernel_{layer}"], places.get(f"bias_{layer}")
+        activation = _LATER_ACTIVATION if layer else _FIRST_ACTIVATION
+        layers.append(
+            vmcfid.StackLayer(neighbours, kernel.reshape(-1, *kernel.shape[-2:]), bias=bias, activation=activation)
+        )
+    heads, sites = np.stack([places[head] for head in model.heads], axis=-1), np.arange(n_sites)[None]
+    layers.append(vmcfid.StackLayer(sites, heads, taps=sites % len(heads), scale=n_sites**-0.5))
+    return vmcfid.Stack(n_sites, layers)

@@ -59,6 +59,13 @@ class Convolution:
         """An open axis is a periodic one with enough empty sites between its ends."""
         return [n if self.periodic else n + k // 2 for n, k in zip(self.shape, self.kernel_shape, strict=True)]
 
+    def neighbours(self) -> np.ndarray:
+        """site + offset, for each site and each offset of the kernel. Beyond an open edge it is −1."""
+        offsets = np.stack(np.meshgrid(*self._offsets, indexing="ij")).reshape(len(self.shape), 1, -1)
+        places = np.indices(self.shape).reshape(len(self.shape), -1, 1) + offsets
+        is_inside = np.all((places >= 0) & (places < np.reshape(self.shape, (-1, 1, 1))), axis=0)
+        return np.where(is_inside | self.periodic, np.ravel_multi_index(tuple(places), self.shape, "wrap"), -1)
+
     @cached_property
     def _transformed(self) -> bool:
         return self.n_sites > _DENSE_SITES

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,8 @@ from flax import linen
 
 from .convolution import product
 from .network import Network, NetworkModel, check_counts, split, sum_log_cosh
+
+_RATIOS_A_LOGARITHM = 4  # few enough that their product stays within 32 bits
 
 
 class RBM(Network):
@@ -65,7 +68,7 @@ class RBMModel(NetworkModel):
         return 2 * self.network.density * self.network.lattice.n_sites
 
     def prepare(self, parameters: Any, dtype: Any) -> Any:
-        return {name: split(values, dtype) for name, values in parameters.items()}
+        return {name: split(values, dtype) for name, values in parameters.items()} | {"wide": parameters}
 
     def _angles(self, weights: Any, x: jax.Array) -> jax.Array:
         return product(weights["weights"], x.T.astype(weights["bias"].dtype)) + weights["bias"][..., None]
@@ -73,6 +76,29 @@ class RBMModel(NetworkModel):
     def log_amplitude(self, weights: Any, configurations: jax.Array) -> jax.Array:
         field = product(weights["field"], configurations.T.astype(weights["field"].dtype))
         return jax.lax.complex(*field) + sum_log_cosh(*self._angles(weights, configurations))
+
+    def local_layers(self, weights: Any, configurations: jax.Array) -> Any:
+        """exp(±θ)/(2 cosh θ) of each hidden unit. An update then needs no exponential for each sample."""
+        wide = weights["wide"]  # in 32 bits, cosh θ would have no digits near a zero
+        angles = configurations @ wide["weights"].T + wide["bias"]
+        is_positive = angles.real > 0
+        decay = jnp.exp(jnp.where(is_positive, -2, 2) * angles)
+        shares = [jnp.where(side, 1, decay) / (1 + decay) for side in (is_positive, ~is_positive)]
+        return [share.astype(jnp.result_type(weights["bias"].dtype, 1j)) for share in shares]
+
+    def local_update(self, weights: Any, layers: Any, configurations: jax.Array, sites: jax.Array) -> Any:
+        (rising, falling), spins = layers, jnp.take(configurations, sites, axis=1, mode="fill", fill_value=0)
+        columns, fields = (
+            jax.lax.complex(*jnp.take(weights[name], sites, axis=-1, mode="clip")) for name in ("weights", "field")
+        )
+        for k in range(len(sites)):  # a spin x moves θ by −2x × its column
+            spin, up, down = spins[:, k, None], jnp.exp(-2 * columns[:, k]), jnp.exp(2 * columns[:, k])
+            rising *= jnp.where(spin == 0, 1, jnp.where(spin > 0, up, down))
+            falling *= jnp.where(spin == 0, 1, jnp.where(spin > 0, down, up))
+        ratios = rising + falling  # of cosh θ
+        padded = jnp.pad(ratios, [(0, 0), (0, -ratios.shape[1] % _RATIOS_A_LOGARITHM)], constant_values=1)
+        change = jnp.log(math.prod(jnp.split(padded, _RATIOS_A_LOGARITHM, axis=1))).sum(axis=1)
+        return change - 2 * (spins * fields).sum(axis=1), [rising / ratios, falling / ratios]
 
     def jacobian(self, parameters: Any, configurations: jax.Array, dtype: Any) -> Any:
         slopes = jnp.tanh(jax.lax.complex(*self._angles(self.prepare(parameters, dtype), configurations))).T

@@ -14,7 +14,7 @@ FORBIDDEN = {
     "ptvmc": {"netket"},
 }
 FOLDERS = {
-    "vmcfid": ["_fitting", "_estimators", "_sampling", "_states"],
+    "vmcfid": ["_fitting", "_estimators", "_sampling", "_states", "_native"],
     "ptvmc": ["_jobs", "_dynamics", "_networks", "_physics"],
 }
 

@@ -10,7 +10,7 @@ from .._sampling.connected import local_values, plain_local_values
 from .._sampling.samplers import Sampler, WarmStart, check_sector, check_warm_start, checked_key
 from .._states.netket import as_operator, as_state
 from .._states.pauli import PauliSum
-from .._states.state import State, log_amplitudes, normalised
+from .._states.state import State, normalised
 from .._states.table import Table
 from .correlation import Connected
 from .estimate import Estimate, by_chain, estimate, stuck_error
@@ -44,11 +44,10 @@ def expect(
     table = Table.of(*operators)
     samples = sampler._draw(psi, key, warm_start.chains if warm_start else None, moved=0.25)
     check_sector(sampler, table, samples)
-    own = log_amplitudes(psi, samples.x, sampler.chunk_size)
+    own, values = sampler._reduce(local_values if bounded else plain_local_values, psi, table, samples.x)
     weights = np.abs(normalised(own, "the state")) ** 2
     if samples.chains is not None:  # these were drawn with that weight already
         weights = np.isfinite(own.real) / np.isfinite(own.real).sum()
-    values = sampler._reduce(local_values if bounded else plain_local_values, psi, table, samples.x, own)
     if not np.all(np.isfinite(values)):
         raise FloatingPointError("the state has an amplitude that is NaN or infinite next to a sample")
 

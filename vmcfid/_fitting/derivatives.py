@@ -17,7 +17,7 @@ from .._states.parallel import map_chunks, sum_chunks
 from .._states.state import State, evaluate, prepare
 from .._states.table import signs, site_table
 
-_SINGLE_ROUNDING = 1e-8  # the norm of the error of a 32-bit Gram matrix, over its trace
+SINGLE_ROUNDING = 1e-8  # the norm of the error of a 32-bit Gram matrix, over its trace
 
 
 def _log_derivatives(state: State, x: jax.Array, holomorphic: bool, dtype: Any) -> jax.Array:
@@ -78,7 +78,7 @@ def _outer(rows: jax.Array, holomorphic: bool, tolerance: Any) -> jax.Array:
 
     if tolerance is None:
         return product(jnp.float64)
-    rounding = _SINGLE_ROUNDING * jnp.sum(rows.real**2 + rows.imag**2)
+    rounding = SINGLE_ROUNDING * jnp.sum(rows.real**2 + rows.imag**2)
     return jax.lax.cond(rounding < tolerance, lambda: product(jnp.float32), lambda: product(jnp.float64))
 
 

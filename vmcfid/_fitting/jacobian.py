@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,13 +12,18 @@ import numpy as np
 from .._estimators.target import Side
 from .._sampling.connected import summands
 from .._sampling.samplers import Sampler
+from .._states.basis import indices
 from .._states.coordinates import coordinate_count, is_holomorphic
+from .._states.native import Native
 from .._states.parallel import default_chunk_size, from_chunks, on_one_device, to_chunks
+from .._states.pauli import PauliSum
 from .._states.state import State, largest, normalised
 from .._states.table import Table
 from .derivatives import adjoint_product, forward_product, gram_matrix, tangent_kernel
+from .rows import MergedRows, NativeRows, Rows
 
 _CHUNK_ENTRIES = 2**26  # of the Jacobian shared among up to four devices, which the automatic chunk size keeps to
+_MERGED_SITES = 24  # above this, samples seldom repeat
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> complex:
@@ -24,13 +31,14 @@ def inner(left: np.ndarray, right: np.ndarray) -> complex:
     return complex(np.sum(left.conj() * right))
 
 
-class Jacobian(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Jacobian:
     """O: the derivatives of u = Vψ/√density, normalised, less their part along u."""
 
     state: State
     x: np.ndarray
-    flips: np.ndarray
-    a: np.ndarray  # the terms of u, one for each row of `flips`
+    V: Table  # only its flips are read
+    a: np.ndarray  # the terms of u, one for each flip
     holomorphic: bool
     dtype: Any
     chunk_size: int | None
@@ -39,17 +47,15 @@ class Jacobian(NamedTuple):
     def on(cls, side: Side, state: State, V: Table | None, sampler: Sampler) -> Jacobian:
         """Without the table of V, the ratio Vψ/ψ counts as constant."""
         if V is None:
-            flips, a = (
-                np.ones((1, state.n_sites), np.int8),
-                normalised(side.divided(side.transformed), "V|psi>")[:, None],
-            )
+            V = Table.of(PauliSum({"I": 1}, state.n_sites))
+            a = normalised(side.divided(side.transformed), "V|psi>")[:, None]
         else:
-            flips, logs = V.flips, side.divided(sampler._reduce(summands, state, V, side.samples.x, side.bare))
+            logs = side.divided(sampler._reduce(summands, state, V, side.samples.x)[1])
             a = np.exp(logs - largest(logs, "V|psi>"))
             a /= np.sqrt(np.sum(np.abs(a.sum(axis=1)) ** 2))
-        return cls(state, side.samples.x, flips, a, is_holomorphic(state), sampler._dtype(state), sampler.chunk_size)
+        return cls(state, side.samples.x, V, a, is_holomorphic(state), sampler._dtype(state), sampler.chunk_size)
 
-    @property
+    @cached_property
     def u(self) -> np.ndarray:
         return self.a.sum(axis=1)
 
@@ -61,23 +67,29 @@ class Jacobian(NamedTuple):
     def chunks(self, weights: np.ndarray, size: int | None) -> tuple[np.ndarray, np.ndarray]:
         return to_chunks(self.x, size), to_chunks(weights, size, zero_padding=True)
 
-    def _run(self, kernel: Any, weights: np.ndarray, size: int | None, *more: Any) -> jax.Array:
-        return kernel(self.holomorphic, self.dtype, self.state, self.flips, self.chunks(weights, size), *more)
+    @cached_property
+    def _rows(self) -> Rows:
+        native, n_sites = Native.of(self.state) if self.holomorphic else None, self.state.n_sites
 
-    @property
-    def _rows_at_once(self) -> int:
-        # Each chunk of rows goes into one large product, so larger chunks pay here while they fit.
-        entries = _CHUNK_ENTRIES // min(jax.local_device_count(), 4)
-        return self.chunk_size or max(1, min(max(256, default_chunk_size()), entries // self.shape[1]))
+        def rows(x: np.ndarray, a: np.ndarray) -> Rows:
+            if native is None:
+                return _CompiledRows(replace(self, x=x, a=a))
+            return NativeRows(native, x, self.V.flipped, a, self.dtype)
 
-    def gram(self, tolerance: float) -> jax.Array:
-        """O†O on one device, with a rounding error of at most about `tolerance`."""
-        return on_one_device(self._run(gram_matrix, self.a, self._rows_at_once, np.float64(tolerance)))
+        if not (n_sites <= _MERGED_SITES if native else 2**n_sites < len(self.x)):
+            return rows(self.x, self.a)
+        _, first, places, counts = np.unique(indices(self.x), True, True, True)
+        padding = 0, 0 if native else 2**n_sites - len(first)  # compiled code needs a fixed shape
+        first, roots = np.pad(first, padding), np.pad(np.sqrt(counts), padding)
+        return MergedRows(rows(self.x[first], roots[:, None] * self.a[first]), places, roots)
+
+    def gram(self, tolerance: float) -> Any:
+        """O†O, with a rounding error of at most about `tolerance`."""
+        return self._rows.gram(tolerance)
 
     def kernel(self) -> np.ndarray:
         """OO†. In the real form, rows 2n and 2n + 1 are the real and imaginary part of sample n."""
-        count, u = len(self.x), self.u
-        blocks = from_chunks(self._run(tangent_kernel, self.a, self._rows_at_once), count)[:, :, :count]
+        count, u, blocks = len(self.x), self.u, _CompiledRows(self).products()
         if self.holomorphic:
             kernel = blocks[:, 0, :, 0] + blocks[:, 1, :, 1] + 1j * (blocks[:, 1, :, 0] - blocks[:, 0, :, 1])
             along = u[:, None]
@@ -88,9 +100,35 @@ class Jacobian(NamedTuple):
 
     def adjoint(self, residual: np.ndarray) -> np.ndarray:
         """O†r, for r orthogonal to u."""
-        return np.asarray(self._run(adjoint_product, self.a * residual.conj()[:, None], self.chunk_size))
+        return self._rows.adjoint(residual)
 
     def times(self, step: np.ndarray) -> np.ndarray:
         """Oδ."""
-        change = from_chunks(self._run(forward_product, self.a, self.chunk_size, step), len(self.x))
+        change = self._rows.times(step)
         return change - self.u * inner(self.u, change)
+
+
+class _CompiledRows:
+    """The `Rows` of any model, from the kernels of `derivatives`."""
+
+    def __init__(self, jacobian: Jacobian) -> None:
+        self._of, self._count = jacobian, len(jacobian.x)
+        # Each chunk of rows goes into one large product, so larger chunks pay here while they fit.
+        entries = _CHUNK_ENTRIES // min(jax.local_device_count(), 4)
+        self._at_once = jacobian.chunk_size or max(1, min(max(256, default_chunk_size()), entries // jacobian.shape[1]))
+
+    def _run(self, kernel: Any, weights: np.ndarray, size: int | None, *more: Any) -> jax.Array:
+        of = self._of
+        return kernel(of.holomorphic, of.dtype, of.state, of.V.flips, of.chunks(weights, size), *more)
+
+    def gram(self, tolerance: float) -> jax.Array:
+        return on_one_device(self._run(gram_matrix, self._of.a, self._at_once, np.float64(tolerance)))
+
+    def products(self) -> np.ndarray:
+        return from_chunks(self._run(tangent_kernel, self._of.a, self._at_once), self._count)[:, :, : self._count]
+
+    def adjoint(self, residual: np.ndarray) -> np.ndarray:
+        return np.asarray(self._run(adjoint_product, self._of.a * residual.conj()[:, None], self._of.chunk_size))
+
+    def times(self, step: np.ndarray) -> np.ndarray:
+        return from_chunks(self._run(forward_product, self._of.a, self._of.chunk_size, step), self._count)

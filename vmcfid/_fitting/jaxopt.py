@@ -38,7 +38,7 @@ def _conjugate_gradients(
 def conjugate_gradients(jacobian: Jacobian, right: np.ndarray, damping: float) -> np.ndarray:
     """(O†O + λ)⁻¹ right. A solve that is cut short acts as more damping, and still goes downhill."""
     chunks = jacobian.chunks(jacobian.a, jacobian.chunk_size)
-    arguments = jacobian.holomorphic, jacobian.dtype, jacobian.state, jacobian.flips, chunks
+    arguments = jacobian.holomorphic, jacobian.dtype, jacobian.state, jacobian.V.flips, chunks
     return np.asarray(_conjugate_gradients(*arguments, right, np.float64(damping)))
 
 

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
+from .._states.threads import serial_blas
 from .jacobian import Jacobian, inner
 
 SOLVERS = ("auto", "parameter", "sample", "matrix-free")
 _MAX_PARAMETER_ORDER = 20_000
 _MAX_SAMPLES = 8192
+_THREADED_ORDER = 1000  # from here on, a factorization gains from threads
 
 
 @jax.jit
@@ -24,6 +30,24 @@ def _cholesky(matrix: jax.Array, damping: jax.Array) -> jax.Array:
 @jax.jit
 def _solve(factor: jax.Array, vector: jax.Array) -> jax.Array:
     return jax.scipy.linalg.cho_solve((factor, True), vector)
+
+
+def _inverse(matrix: Any, damping: float) -> Callable[[np.ndarray], Any]:
+    """(matrix + damping)⁻¹ as a function. It gives NaN if that sum is not positive."""
+    if jax.default_backend() != "cpu":
+        return partial(_solve, _cholesky(matrix, np.float64(damping)))
+    damped = np.array(matrix)
+    damped.flat[:: len(damped) + 1] += damping
+    factorize, solve = scipy.linalg.get_lapack_funcs(("potrf", "potrs"), (damped,))
+    with serial_blas() if len(damped) < _THREADED_ORDER else nullcontext():
+        # The transpose has LAPACK's order, and is the conjugate.
+        factor, failed = factorize(damped.T, lower=True, overwrite_a=True, clean=False)
+
+    def inverse(vector: np.ndarray) -> np.ndarray:
+        with serial_blas():
+            return np.full_like(vector, np.nan) if failed else solve(factor, vector.conj(), lower=True)[0].conj()
+
+    return inverse
 
 
 def choose(solver: str, jacobian: Jacobian, *, has_residual: bool = True) -> str:
@@ -45,7 +69,7 @@ class NormalEquations:
         """`tolerance` is the rounding error that the matrix may have."""
         self.solver = choose(solver, jacobian)
         # The other two forms divide rounding errors by the damping.
-        self.jacobian = jacobian if self.solver == "parameter" else jacobian._replace(dtype=np.dtype(float))
+        self.jacobian = jacobian if self.solver == "parameter" else replace(jacobian, dtype=np.dtype(float))
         self._matrix: Any = None
         if self.solver != "matrix-free":
             self._matrix = jacobian.gram(tolerance) if self.solver == "parameter" else self.jacobian.kernel()
@@ -56,20 +80,20 @@ class NormalEquations:
         The step is NaN if the damping is lost in the rounding of the matrix.
         """
         jacobian = self.jacobian
-        factor = None if self._matrix is None else _cholesky(self._matrix, np.float64(damping))
+        inverse: Any = None if self._matrix is None else _inverse(self._matrix, damping)
 
         def in_parameter_space(residual: Any, anchor: Any = None, pulled: Any = None) -> np.ndarray:
             right = jacobian.adjoint(residual) if pulled is None else pulled
             right = right if anchor is None else right + damping * anchor
-            if factor is not None:
-                return np.asarray(_solve(factor, right))
+            if inverse is not None:
+                return np.asarray(inverse(right))
             from .jaxopt import conjugate_gradients
 
             return conjugate_gradients(jacobian, right, damping)
 
         def in_sample_space(residual: Any, anchor: Any = None, pulled: Any = None) -> np.ndarray:
             right = residual if anchor is None else residual - jacobian.times(anchor)
-            dual = np.array(_solve(factor, right if jacobian.holomorphic else right.view(float))).view(complex)
+            dual = np.array(inverse(right if jacobian.holomorphic else right.view(float))).view(complex)
             step = jacobian.adjoint(dual - jacobian.u * inner(jacobian.u, dual))
             return step if anchor is None else step + anchor
 

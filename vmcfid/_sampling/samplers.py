@@ -14,7 +14,7 @@ import numpy as np
 from .._states.basis import all_configurations, from_indices
 from .._states.checks import as_key, check_dense, check_integer
 from .._states.model import VectorModel
-from .._states.state import State, log_amplitudes
+from .._states.state import State
 from .._states.table import Table
 from . import connected as _connected
 from .markov import walk
@@ -45,13 +45,14 @@ class _Chunked:
     def _dtype(self, state: State) -> Any:
         return np.dtype(np.float64)
 
-    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray, own: np.ndarray) -> Any:
-        return _connected.reduce_by_model(reducer, state, table, x, own, self._dtype(state), self.chunk_size)
+    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray) -> Any:
+        """log ψ(x), and the result of the reducer."""
+        return _connected.reduce(reducer, state, table, x, self._dtype(state), self.chunk_size)
 
 
 @dataclass(frozen=True)
 class Metropolis(_Chunked):
-    """Samples of |ψ|² from many Markov chains, which flip one spin and now and then all, or exchange two.
+    """Samples of |ψ|² from many Markov chains, which flip one spin at a time and all after a sweep, or exchange two.
 
     Attributes:
         n_samples: Rounded up to a multiple of the number of chains.
@@ -107,8 +108,7 @@ class Metropolis(_Chunked):
         self, state: State, key: Any, chains: np.ndarray | None, moved: float, blur: Table | None = None
     ) -> Samples:
         """Go on from `chains`, whose density has changed by the angle `moved` (0 to 1) since they ran."""
-        host_key, walk_key = jax.random.split(as_key(key))
-        rng = _generator(host_key)
+        rng = _generator(as_key(key))
         n_chains, records = self._shape
         if chains is None:
             chains, moved = self._starting_points(state, n_chains, rng, blur), 1.0
@@ -116,11 +116,11 @@ class Metropolis(_Chunked):
             moved = max(moved, 0.5)  # copies of one chain must drift apart
         chains = np.resize(chains, (n_chains, state.n_sites))
 
-        for attempt in range(2):
+        for _ in range(2):
             samples, on_zero = walk(
                 state,
                 chains,
-                jax.random.fold_in(walk_key, attempt),
+                rng,
                 skip=round(self.burn_in * moved),
                 power=1.0 if blur is None else blur.power,
                 records=records,
@@ -210,8 +210,8 @@ class FullSum(_Chunked):
         check_dense(state.n_sites, "FullSum")
         return Samples(all_configurations(state.n_sites), None)
 
-    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray, own: np.ndarray) -> Any:
-        return _connected.reduce_by_lookup(reducer, table, x, own, self.chunk_size)
+    def _reduce(self, reducer: _connected.Reducer, state: State, table: Table, x: np.ndarray) -> Any:
+        return _connected.by_lookup(reducer, state, table, x, self.chunk_size)
 
 
 Sampler = Metropolis | ExactSampling | FullSum
@@ -232,8 +232,7 @@ def check_sector(sampler: Sampler, table: Table, samples: Samples) -> None:
 
 
 def amplitudes(sampler: Sampler, state: State, table: Table, x: np.ndarray) -> Amplitudes:
-    bare = log_amplitudes(state, x, sampler.chunk_size)
-    transformed, density = sampler._reduce(_connected.transformed, state, table, x, bare)
+    bare, (transformed, density) = sampler._reduce(_connected.transformed, state, table, x)
     if isinstance(sampler, FullSum):
         density = np.zeros(len(x))
     elif isinstance(sampler, Metropolis) and sampler.magnetization is not None:  # a blur would leave the sector

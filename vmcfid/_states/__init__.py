@@ -1,1 +1,1 @@
-"""Models, states and operators. Imports no other folder."""
+"""Models, states and operators. May import `_native`."""

@@ -57,6 +57,8 @@ def is_holomorphic(state: State) -> bool:
     leaves, structure = jax.tree.flatten(state.parameters)
     if not all(np.iscomplexobj(leaf) for leaf in leaves):
         return False
+    if state.model.as_stack() is not None:
+        return True
     return _obeys_cauchy_riemann(state.model, structure, tuple(leaf.shape for leaf in leaves), state.n_sites)
 
 

@@ -5,13 +5,16 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from flax import linen
 
 from .basis import indices
+
+if TYPE_CHECKING:
+    from .stack import Stack
 
 
 class Model(abc.ABC):
@@ -39,6 +42,30 @@ class Model(abc.ABC):
             return self.log_amplitude(self.prepare(parameters, dtype), x[None])[0].real
 
         return per_sample(lambda x: jax.grad(real_part)(parameters, x), configurations)
+
+    def local_layers(self, weights: Any, configurations: jax.Array) -> Any:
+        """What `local_update` needs to know of each configuration, with a leading batch axis on every leaf.
+
+        With None, the default, each flipped configuration is evaluated anew. A model with exact zeros must keep to
+        that, as log ψ has no finite change there.
+        """
+        return None
+
+    def local_update(
+        self, weights: Any, layers: Any, configurations: jax.Array, sites: jax.Array
+    ) -> tuple[jax.Array, Any]:
+        """The change of log ψ when `sites` flip in every configuration, and the layers after that.
+
+        `sites` is a vector of distinct site numbers, which may be padded with the number of sites.
+        """
+        raise NotImplementedError(f"{self!r} has local_layers, so it needs local_update too")
+
+    def as_stack(self) -> Stack | None:
+        """The same function as a `Stack`, if it is one, so that it runs on the native kernels.
+
+        The stack's vector is the leaves of the parameters, flattened and joined. Return the same object each time.
+        """
+        return None
 
 
 def per_sample(gradient: Callable[[jax.Array], Any], configurations: jax.Array) -> Any:

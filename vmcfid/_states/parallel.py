@@ -85,7 +85,8 @@ def sum_chunks(function: Callable[[Any, Any], tuple[Any, Any]], shared: Any, chu
 
         term, _ = jax.eval_shape(traced_once, shared, jax.tree.map(lambda array: array[0], chunks))
         total, extras = jax.lax.scan(add, jax.tree.map(lambda t: jnp.zeros(t.shape, t.dtype), term), chunks)
-        return jax.lax.psum(total, _mesh().axis_names), extras
+        # XLA aborts if it finds that one of the sums is a constant, as for a weight that has no derivative.
+        return jax.lax.psum(jax.lax.optimization_barrier(total), _mesh().axis_names), extras
 
     return _shard(on_device, (PartitionSpec(), _shared_out()))(shared, chunks)
 

@@ -13,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from flax import linen
 
-from .basis import all_configurations
+from .basis import all_configurations, indices
 from .checks import as_key, check_dense, check_integer
 from .model import FunctionModel, Model, VectorModel
+from .native import Native
 from .parallel import amplitude_chunk_size, from_chunks, map_chunks, to_chunks
 from .pauli import PauliSum, check_operator
+from .stack import log_of_heads
 from .table import signs, site_table
+from .threads import map_rows
 
 
 @jax.tree_util.register_dataclass
@@ -147,7 +150,7 @@ class State:
     def to_vector(self) -> np.ndarray:
         """The normalised state vector. Index 0 is all up, and site 0 is the most significant."""
         check_dense(self.n_sites, "to_vector")
-        return normalised(log_amplitudes(self, all_configurations(self.n_sites)), "the state")
+        return normalised(all_log_amplitudes(self), "the state")
 
     def __repr__(self) -> str:
         return f"State({self.model!r}, n_sites={self.n_sites}, n_parameters={self.n_parameters})"
@@ -175,14 +178,20 @@ def prepare(state: State, dtype: Any) -> tuple[Any, jax.Array]:
     return state.model.prepare(state.parameters, dtype), jnp.stack([exponent.real, exponent.imag]).astype(dtype)
 
 
+def string_sites(state: State) -> np.ndarray:
+    return site_table([string for generator in state.generators for string in generator._strings], state.n_sites)
+
+
+def diagonal_value(state: State, exponent: jax.Array, x: jax.Array) -> jax.Array:
+    if exponent.size == 0:
+        return jnp.zeros(len(x), complex)
+    products = signs(x, string_sites(state), exponent.dtype)
+    return jax.lax.complex(*jnp.matmul(exponent, products, precision="highest")).astype(complex)
+
+
 def evaluate(state: State, weights: tuple[Any, jax.Array], x: jax.Array) -> jax.Array:
     """log ψ on one chunk, inside compiled code. Only the structure of `state` is read."""
-    model_weights, exponent = weights
-    value = state.model.log_amplitude(model_weights, x).astype(jnp.complex128)
-    if strings := [string for generator in state.generators for string in generator._strings]:
-        products = signs(x, site_table(strings, state.n_sites), exponent.dtype)
-        value += jax.lax.complex(*jnp.matmul(exponent, products, precision="highest"))
-    return value
+    return state.model.log_amplitude(weights[0], x).astype(complex) + diagonal_value(state, weights[1], x)
 
 
 @jax.jit
@@ -192,5 +201,16 @@ def _log_amplitudes(state: State, chunks: jax.Array) -> jax.Array:
 
 def log_amplitudes(state: State, x: np.ndarray, chunk_size: int | None = None) -> np.ndarray:
     """log ψ in 64 bits for any number of configurations."""
+    if 2**state.n_sites < len(x):
+        return all_log_amplitudes(state, chunk_size)[indices(x)]
+    if isinstance(state.model, VectorModel) and not state.generators:
+        return np.asarray(state.parameters, complex)[indices(x)]
+    if native := Native.of(state):
+        plan, weights = native.plan(), native.weights(np.float64)
+        return map_rows(lambda rows: log_of_heads(np, plan.heads(weights, x[rows])), len(x), chunk_size)
     chunks = to_chunks(x, chunk_size or amplitude_chunk_size(state.n_sites))
     return from_chunks(_log_amplitudes(state, chunks), len(x))
+
+
+def all_log_amplitudes(state: State, chunk_size: int | None = None) -> np.ndarray:
+    return log_amplitudes(state, all_configurations(state.n_sites), chunk_size)

@@ -22,6 +22,7 @@ class Table(NamedTuple):
     """
 
     flips: Any  # (connections, n_sites) of ±1; row 0 flips nothing
+    flipped: Any  # (connections, longest): the same as site numbers, padded with n_sites
     group: Any  # (strings,)
     sites: Any  # (strings, longest), padded with n_sites
     coefficients: Any  # (operators, strings)
@@ -37,14 +38,17 @@ class Table(NamedTuple):
                 row[column[string]] = value * phase(string)
         return cls(*_structure(strings, operators[0].n_sites), coefficients)
 
-    def contract(self, x: jax.Array, values: jax.Array) -> jax.Array:
+    def contract(self, x: Any, values: Any) -> Any:
         """Σₖ ⟨x|O|x·flips[k]⟩ values[k], with shape (batch, operators)."""
-        return (self.coefficients @ (signs(x, self.sites, jnp.float64) * values[self.group])).T
+        return (self.coefficients @ (signs(x, self.sites, np.float64) * values[self.group])).T
 
-    def elements(self, x: jax.Array, operator: int) -> jax.Array:
+    def elements(self, x: Any, operator: int) -> Any:
         """⟨x|O|x·flips[k]⟩, with shape (connections, batch)."""
-        terms = self.coefficients[operator, :, None] * signs(x, self.sites, jnp.float64)
-        return jax.ops.segment_sum(terms, self.group, len(self.flips))
+        terms = self.coefficients[operator, :, None] * signs(x, self.sites, np.float64)
+        if namespace(terms) is jnp:
+            return jax.ops.segment_sum(terms, self.group, len(self.flips))
+        order = np.argsort(self.group, kind="stable")
+        return np.add.reduceat(terms[order], np.searchsorted(self.group[order], np.arange(len(self.flips))))
 
     def only(self, operator: int) -> Table:
         return self._replace(coefficients=self.coefficients[[operator]])
@@ -63,26 +67,35 @@ class Table(NamedTuple):
 
 
 @lru_cache(maxsize=64)
-def _structure(strings: tuple[String, ...], n_sites: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _structure(strings: tuple[String, ...], n_sites: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     row = {sites: k for k, sites in enumerate(sorted({flipped_sites(string) for string in strings}))}
     flips = np.ones((len(row), n_sites), np.int8)
     for sites, k in row.items():
         flips[k, list(sites)] = -1
     group = np.array([row[flipped_sites(string)] for string in strings], np.int32)
-    return flips, group, site_table(strings, n_sites)
+    return flips, _padded(list(row), n_sites), group, site_table(strings, n_sites)
 
 
 def site_table(strings: Sequence[String], n_sites: int) -> np.ndarray:
-    lists = [signed_sites(string) for string in strings]
+    return _padded([signed_sites(string) for string in strings], n_sites)
+
+
+def _padded(lists: Sequence[Sequence[int]], n_sites: int) -> np.ndarray:
     table = np.full((len(lists), max([1, *map(len, lists)])), n_sites, np.int32)
     for row, sites in zip(table, lists, strict=True):
         row[: len(sites)] = sites
     return table
 
 
-def signs(x: jax.Array, sites: Any, dtype: Any) -> jax.Array:
+def namespace(array: Any) -> Any:
+    """NumPy on the host, and its JAX twin in compiled code."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def signs(x: Any, sites: Any, dtype: Any) -> Any:
     """Π x[sites[t]] with shape (strings, batch). The padding index reads as +1."""
-    spins = jnp.concatenate([x.T.astype(dtype), jnp.ones((1, len(x)), dtype)])
+    xp = namespace(x)
+    spins = xp.concatenate([x.T.astype(dtype), xp.ones((1, len(x)), dtype)])
     product = spins[sites[:, 0]]
     for column in range(1, sites.shape[1]):
         product *= spins[sites[:, column]]
