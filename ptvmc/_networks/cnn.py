@@ -70,14 +70,14 @@ class CNN(Network):
         return shapes | dict.fromkeys(CNNModel(self).heads, (sites, self.channels[-1]))
 
     @linen.nowrap
-    def _initial(self, key: jax.Array, name: str, shape: tuple[int, ...]) -> jax.Array:
+    def _initial(self, rng: np.random.Generator, name: str, shape: tuple[int, ...]) -> np.ndarray:
         if name.startswith("kernel"):  # Xavier's scale
             deviation = math.sqrt(2 / (math.prod(shape[:-2]) * (shape[-2] + shape[-1])))
         elif name == "bias_0":  # zero would hide the odd features from the first step
             deviation = 0.3
         else:
-            return jnp.zeros(shape, jnp.complex128)
-        return deviation * jax.random.normal(key, shape, jnp.complex128)
+            return np.zeros(shape, complex)
+        return deviation / math.sqrt(2) * (rng.normal(size=shape) + 1j * rng.normal(size=shape))
 
     @linen.nowrap
     def _model(self) -> NetworkModel:

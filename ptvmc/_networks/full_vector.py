@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import linen
 
 from .network import Network, NetworkModel
@@ -31,8 +32,8 @@ class FullVector(Network):
         return {"amplitudes": (2**self.lattice.n_sites,)}
 
     @linen.nowrap
-    def _initial(self, key: jax.Array, name: str, shape: tuple[int, ...]) -> jax.Array:
-        return jnp.full(shape, shape[0] ** -0.5, jnp.complex128)
+    def _initial(self, rng: np.random.Generator, name: str, shape: tuple[int, ...]) -> np.ndarray:
+        return np.full(shape, shape[0] ** -0.5, complex)
 
     @linen.nowrap
     def _model(self) -> NetworkModel:

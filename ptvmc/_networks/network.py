@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import linen
 
 import vmcfid
@@ -54,8 +55,21 @@ class Network(linen.Module):
         raise NotImplementedError
 
     @linen.nowrap
-    def _initial(self, key: jax.Array, name: str, shape: tuple[int, ...]) -> jax.Array:
+    def _initial(self, rng: np.random.Generator, name: str, shape: tuple[int, ...]) -> np.ndarray:
         raise NotImplementedError
+
+    @linen.nowrap
+    def _draw(self, key: jax.Array, name: str, shape: tuple[int, ...]) -> Any:
+        """By NumPy, as XLA takes seconds to compile the generators of a few small arrays."""
+
+        def drawn(seed: Any) -> np.ndarray:
+            return self._initial(np.random.default_rng(np.asarray(seed)), name, shape)
+
+        seed = jax.random.key_data(key)
+        if not isinstance(seed, jax.core.Tracer):
+            return drawn(seed)
+        like = jax.ShapeDtypeStruct(shape, drawn(0).dtype)
+        return jax.pure_callback(drawn, like, seed, vmap_method="sequential")
 
     @linen.nowrap
     def _model(self) -> NetworkModel:
@@ -76,12 +90,14 @@ class Network(linen.Module):
         return sum(map(math.prod, self._shapes().values()))
 
     @linen.compact
+    def _weights(self) -> dict[str, Any]:
+        return {name: self.param(name, self._draw, name, shape) for name, shape in self._shapes().items()}
+
     def __call__(self, configurations: jax.Array) -> jax.Array:
         n_sites = self.lattice.n_sites
         if configurations.shape[-1] != n_sites:
             raise ValueError(f"the lattice has {n_sites} sites, but the input has shape {configurations.shape}")
-        parameters = {name: self.param(name, self._initial, name, shape) for name, shape in self._shapes().items()}
-        model = self._model()
+        parameters, model = self._weights(), self._model()
         flat = configurations.reshape(-1, n_sites)
         return model.log_amplitude(model.prepare(parameters, jnp.float64), flat).reshape(configurations.shape[:-1])
 

@@ -96,6 +96,9 @@ class _Quotient(vmcfid.Model):
 
 def uniform_state(network: Any, n_sites: int, key: jax.Array) -> State:
     """|+x…+x⟩."""
+    if isinstance(network, Network) and isinstance(key, jax.Array) and n_sites == network.lattice.n_sites:
+        weights = network.init(key, method=Network._weights)["params"]  # those of from_module, with nothing to compile
+        return State(network.as_model(), dict(sorted(weights.items())), n_sites)
     state = State.from_module(network, n_sites, key=key)
     if isinstance(network, Network):
         return state

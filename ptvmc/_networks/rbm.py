@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import linen
 
 from .convolution import product
@@ -39,15 +40,15 @@ class RBM(Network):
         return {"weights": (self.density * n_sites, n_sites), "bias": (self.density * n_sites,), "field": (n_sites,)}
 
     @linen.nowrap
-    def _initial(self, key: jax.Array, name: str, shape: tuple[int, ...]) -> jax.Array:
+    def _initial(self, rng: np.random.Generator, name: str, shape: tuple[int, ...]) -> np.ndarray:
         if name == "field":
-            return jnp.zeros(shape, jnp.complex128)
+            return np.zeros(shape, complex)
         # Each unit has a partner with the opposite bias on the same site, and their product is constant.
         n_sites, pairs = self.lattice.n_sites, self.density // 2
-        values = jax.random.uniform(key, (self.density - pairs, n_sites), minval=0.3, maxval=0.6) + 0j
+        values = rng.uniform(0.3, 0.6, (self.density - pairs, n_sites)) + 0j
         if name == "bias":
-            return jnp.concatenate([values[:pairs], -values[:pairs], 0 * values[pairs:]]).ravel()
-        return (jnp.concatenate([values[:pairs], values])[..., None] * jnp.eye(n_sites)).reshape(shape)
+            return np.concatenate([values[:pairs], -values[:pairs], 0 * values[pairs:]]).ravel()
+        return (np.concatenate([values[:pairs], values])[..., None] * np.eye(n_sites)).reshape(shape)
 
     @linen.nowrap
     def _model(self) -> NetworkModel:

@@ -73,14 +73,14 @@ class ViT(Network):
         return shapes | {"output": (2, width, width), "output_bias": (2, width, 1)}
 
     @linen.nowrap
-    def _initial(self, key: jax.Array, name: str, shape: tuple[int, ...]) -> jax.Array:
+    def _initial(self, rng: np.random.Generator, name: str, shape: tuple[int, ...]) -> np.ndarray:
         if name in ("position", "output_bias"):  # zero would hide features from the first step
             deviation = 0.5
         elif name == "output" or "bias" in name:
-            return jnp.zeros(shape)
+            return np.zeros(shape)
         else:
             deviation = shape[-1 if name.startswith("attention") else 0] ** -0.5
-        return deviation * jax.random.normal(key, shape)
+        return deviation * rng.normal(size=shape)
 
     @linen.nowrap
     def _model(self) -> NetworkModel:

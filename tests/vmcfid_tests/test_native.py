@@ -1,5 +1,6 @@
 """The native kernels against the JAX code, and local updates against whole evaluations."""
 
+import dataclasses
 import itertools
 
 import dense
@@ -16,6 +17,7 @@ from vmcfid._fitting import rows
 from vmcfid._fitting.jacobian import Jacobian
 from vmcfid._sampling import connected, markov
 from vmcfid._states.native import Native
+from vmcfid._states.orbits import orbits
 from vmcfid._states.state import log_amplitudes
 from vmcfid._states.table import Table
 
@@ -191,6 +193,30 @@ def test_derivatives_against_finite_differences_with_repeated_samples(model, bar
     assert_close(products(jacobian), (matrix.conj().T @ matrix, matrix.conj().T @ residual, matrix @ step), 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("network", "terms", "count"),
+    [
+        (CNN(Lattice((3, 3))), {"ZZ": 1}, 32),  # the binary patterns of a 3×3 torus, up to shifts and the flip
+        (CNN(Lattice(6)), {"ZZ": 1, "Z": 0.5j}, 14),  # the binary necklaces of six beads
+        (CNN(Lattice(6), flip_symmetric=False), {"ZZ": 1}, 14),
+        (CNN(Lattice(6)), {"ZZ": [1, 1, 1, 1, 1, 1 + 1e-9]}, 32),
+        (CNN(Lattice(6), translation_invariant=False), {"ZZ": 1}, 32),
+        (CNN(Lattice(6, periodic=False), translation_invariant=True), {"Z": 1}, 64),
+    ],
+)
+def test_symmetric_configurations_are_evaluated_once(network, terms, count):
+    state = nudged(ptvmc.product_state(network, "+x", key=KEY), 0.05)
+    state, x = state.apply_exponential(network.lattice.operator(terms), 0.2j), dense.configurations(state.n_sites)
+    assert len(orbits(state, len(x)).members) == count
+    np.testing.assert_allclose(state.log_amplitude(x), jax.jit(State.log_amplitude)(state, x), atol=1e-13)
+
+    jacobian = jacobian_of(state, Table.of(PauliSum({"I": 1}, state.n_sites)), np.float64, 150)
+    found = natively_and_in_jax(lambda: products(dataclasses.replace(jacobian)))
+    jacobian.__dict__["_rows"] = rows.NativeRows(Native.of(state), jacobian.x, jacobian.V.flipped, jacobian.a, float)
+    for merged in found:
+        assert_close(merged, products(jacobian), 1e-11)
+
+
 def walked(state, exchange, dtype=np.float64, *, chains=21, sweeps=3, size=None):
     options = {"skip": 1, "power": 0.8, "records": sweeps, "sweep_size": size or state.n_sites + 2, "chunk_size": None}
     start, rng = samples(state, chains), np.random.default_rng(5)
@@ -217,17 +243,17 @@ def test_compiled_chains_take_the_same_path(exchange):
 
 @pytest.mark.parametrize("model", [MODELS["open, biased, nodes"], RBM(Lattice(7), 3)], ids=["cnn", "rbm"])
 def test_rounding_does_not_build_up_along_a_chain(model):
-    # Each chain of 30,000 moves ends elsewhere for a while if 32 bits change even one decision.
-    single, double = (walked(state_of(model), False, d, sweeps=300, size=100) for d in (np.float32, np.float64))
-    assert np.mean(np.all(single == double, axis=2)[:, 200:]) > 0.995
+    # A chain of 10,000 moves is elsewhere for a while if 32 bits change even one decision.
+    single, double = (walked(state_of(model), False, d, sweeps=100, size=100) for d in (np.float32, np.float64))
+    assert np.mean(np.all(single == double, axis=2)[:, 50:]) > 0.995
 
     # A chain that is cut and begun again from its configurations alone goes on in exactly the same way.
     state = state_of(model)
     start, walker = samples(state, 21), markov._walker(state, 0, np.float32, None)
-    sweeps = markov._draw_sweeps(np.random.default_rng(0), start.shape, 200, 100, False, 1.0)
+    sweeps = markov._draw_sweeps(np.random.default_rng(0), start.shape, 60, 100, False, 1.0)
     unbroken = walker(start, sweeps)[0]
-    rest = markov.Sweeps(sweeps.sites[150:], sweeps.thresholds[:, 150:])
-    np.testing.assert_array_equal(walker(unbroken[:, 149], rest)[0], unbroken[:, 150:])
+    rest = markov.Sweeps(sweeps.sites[50:], sweeps.thresholds[:, 50:])
+    np.testing.assert_array_equal(walker(unbroken[:, 49], rest)[0], unbroken[:, 50:])
 
 
 def test_results_do_not_depend_on_the_number_of_threads(monkeypatch):

@@ -15,6 +15,7 @@ from .._sampling.samplers import Sampler
 from .._states.basis import indices
 from .._states.coordinates import coordinate_count, is_holomorphic
 from .._states.native import Native
+from .._states.orbits import orbits
 from .._states.parallel import default_chunk_size, from_chunks, on_one_device, to_chunks
 from .._states.pauli import PauliSum
 from .._states.state import State, largest, normalised
@@ -23,7 +24,6 @@ from .derivatives import adjoint_product, forward_product, gram_matrix, tangent_
 from .rows import MergedRows, NativeRows, Rows
 
 _CHUNK_ENTRIES = 2**26  # of the Jacobian shared among up to four devices, which the automatic chunk size keeps to
-_MERGED_SITES = 24  # above this, samples seldom repeat
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> complex:
@@ -69,19 +69,26 @@ class Jacobian:
 
     @cached_property
     def _rows(self) -> Rows:
-        native, n_sites = Native.of(self.state) if self.holomorphic else None, self.state.n_sites
+        native = Native.of(self.state) if self.holomorphic else None
 
         def rows(x: np.ndarray, a: np.ndarray) -> Rows:
             if native is None:
                 return _CompiledRows(replace(self, x=x, a=a))
             return NativeRows(native, x, self.V.flipped, a, self.dtype)
 
-        if not (n_sites <= _MERGED_SITES if native else 2**n_sites < len(self.x)):
+        found = orbits(self.state, len(self.x))
+        if found is None or not (native or len(found.members) < len(self.x)):
             return rows(self.x, self.a)
-        _, first, places, counts = np.unique(indices(self.x), True, True, True)
-        padding = 0, 0 if native else 2**n_sites - len(first)  # compiled code needs a fixed shape
-        first, roots = np.pad(first, padding), np.pad(np.sqrt(counts), padding)
-        return MergedRows(rows(self.x[first], roots[:, None] * self.a[first]), places, roots)
+        # Without V, symmetric samples have the same derivatives. With it, only equal ones have the same terms.
+        is_bare, index = self.a.shape[1] == 1, indices(self.x)
+        _, first, places = np.unique(found.classes[index] if is_bare else index, True, True)
+        sizes = self.u if is_bare else np.ones(len(index))
+        roots = np.sqrt(np.bincount(places, np.abs(sizes) ** 2))
+        a = roots[:, None] * (1 + 0j if is_bare else self.a[first])
+        # Compiled code needs a fixed shape.
+        padding = 0 if native else min(len(found.members if is_bare else found.classes), len(index)) - len(first)
+        x, a = np.pad(self.x[first], [(0, padding), (0, 0)], "edge"), np.pad(a, [(0, padding), (0, 0)])
+        return MergedRows(rows(x, a), len(x), places, sizes / np.where(roots > 0, roots, 1)[places])
 
     def gram(self, tolerance: float) -> Any:
         """O†O, with a rounding error of at most about `tolerance`."""

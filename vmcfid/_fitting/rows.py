@@ -29,21 +29,21 @@ class Rows(Protocol):
 
 
 class MergedRows:
-    """Samples that repeat share one row of `distinct`, which is scaled by the root of their number."""
+    """Row n is shares[n] × row places[n] of `distinct`. The shares of each of its `count` rows have the norm 1."""
 
-    def __init__(self, distinct: Rows, places: np.ndarray, roots: np.ndarray) -> None:
-        self._distinct, self._places, self._roots = distinct, places, roots
+    def __init__(self, distinct: Rows, count: int, places: np.ndarray, shares: np.ndarray) -> None:
+        self._distinct, self._count, self._places, self._shares = distinct, count, places, shares
 
     def gram(self, tolerance: float) -> Any:
         return self._distinct.gram(tolerance)
 
     def adjoint(self, residual: np.ndarray) -> np.ndarray:
-        totals = np.zeros(len(self._roots), complex)
-        np.add.at(totals, self._places, residual / self._roots[self._places])
+        totals = np.zeros(self._count, complex)
+        np.add.at(totals, self._places, self._shares.conj() * residual)
         return self._distinct.adjoint(totals)
 
     def times(self, step: np.ndarray) -> np.ndarray:
-        return self._distinct.times(step)[self._places] / self._roots[self._places]
+        return self._shares * self._distinct.times(step)[self._places]
 
 
 class NativeRows:

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._states.basis import from_indices, indices, is_worth_listing
+from .._states.basis import from_indices, indices
 from .._states.local import flipped, keep
 from .._states.model import Model
 from .._states.native import Native
+from .._states.orbits import is_worth_listing
 from .._states.parallel import from_chunks, map_chunks, to_chunks
 from .._states.stack import log_of_heads
 from .._states.state import State, all_log_amplitudes, evaluate, log_amplitudes, prepare
@@ -130,7 +131,7 @@ def reduce(
     reducer: Reducer, state: State, table: Table, x: np.ndarray, dtype: Any, size: int | None
 ) -> tuple[np.ndarray, Any]:
     """log ψ(x) in 64 bits, and the result of the reducer."""
-    if is_worth_listing(state.n_sites, len(x) * len(table.flips)):
+    if is_worth_listing(state, len(x) * len(table.flips)):
         return by_lookup(reducer, state, table, x, size)
     if native := Native.of(state):
         return _natively(reducer, native, table, x, dtype, size)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._states.basis import from_indices, indices, is_worth_listing, place_values
+from .._states.basis import from_indices, indices, place_values
 from .._states.local import Kept, chosen, flipped, keep
 from .._states.native import Native
+from .._states.orbits import is_worth_listing
 from .._states.parallel import from_chunks, map_chunks, to_chunks
 from .._states.state import State, all_log_amplitudes, evaluate, prepare
 from .._states.threads import map_rows
@@ -136,7 +137,7 @@ def _compiled(state: State, dtype: Any, chunk_size: int | None, chains: np.ndarr
 
 
 def _walker(state: State, moves: int, dtype: Any, chunk_size: int | None) -> Walker:
-    if is_worth_listing(state.n_sites, moves):
+    if is_worth_listing(state, moves):
         return partial(_by_lookup, all_log_amplitudes(state, chunk_size).real.copy())
     if native := Native.of(state):
         return partial(_natively, native, dtype, chunk_size)

@@ -11,7 +11,10 @@ def place_values(n_sites: int) -> np.ndarray:
 
 def indices(configurations: Any) -> Any:
     """Positions in a state vector, for NumPy or JAX configurations."""
-    return ((configurations < 0) * place_values(configurations.shape[-1])).sum(axis=-1)
+    values = place_values(configurations.shape[-1])
+    if isinstance(configurations, np.ndarray):
+        return np.einsum("...i,i", configurations < 0, values)
+    return ((configurations < 0) * values).sum(axis=-1)
 
 
 def from_indices(index: np.ndarray, n_sites: int) -> np.ndarray:
@@ -22,9 +25,3 @@ def from_indices(index: np.ndarray, n_sites: int) -> np.ndarray:
 
 def all_configurations(n_sites: int) -> np.ndarray:
     return from_indices(np.arange(2**n_sites), n_sites)
-
-
-def is_worth_listing(n_sites: int, lookups: int) -> bool:
-    """Whether to evaluate every configuration once, rather than this many flipped ones."""
-    # The list is in 64 bits and has no local updates, so each entry costs as much as a few flips.
-    return n_sites <= 20 and 3 * 2**n_sites <= lookups

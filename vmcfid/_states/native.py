@@ -35,9 +35,8 @@ def _layout(stack: Stack, generators: tuple[tuple[String, ...], ...]) -> _Layout
     angles = [np.full(len(strings), stack.n_parameters + k) for k, strings in enumerate(generators)]
     places = np.concatenate([table for table, _ in tables] + angles).astype(np.int32)
     scales = np.concatenate([np.full(len(table), scale) for table, scale in tables])
-    strings, first = [string for strings in generators for string in strings], stack.layers[0]
-    is_even = bool(first.activation) and not (any(first.activation[1::2]) or first.residual or first.bias.max() >= 0)
-    is_even = is_even and all(len(string) % 2 == 0 for string in strings)
+    strings = [string for strings in generators for string in strings]
+    is_even = stack._is_even and all(len(string) % 2 == 0 for string in strings)
     return _Layout(places, scales, site_table(strings, stack.n_sites), is_even)
 
 

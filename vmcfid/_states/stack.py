@@ -111,6 +111,12 @@ class Stack(Model):
         """The length of the vector of parameters."""
         return 1 + max(int(places.max()) for layer in self.layers for places in (layer.kernel, layer.bias))
 
+    @cached_property
+    def _is_even(self) -> bool:
+        """Whether ψ(−x) = ψ(x) for all parameters."""
+        first = self.layers[0]
+        return bool(first.activation) and not (any(first.activation[1::2]) or first.residual or first.bias.max() >= 0)
+
     def as_stack(self) -> Stack:
         return self
 

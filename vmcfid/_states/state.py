@@ -17,6 +17,7 @@ from .basis import all_configurations, indices
 from .checks import as_key, check_dense, check_integer
 from .model import FunctionModel, Model, VectorModel
 from .native import Native
+from .orbits import orbits
 from .parallel import amplitude_chunk_size, from_chunks, map_chunks, to_chunks
 from .pauli import PauliSum, check_operator
 from .stack import log_of_heads
@@ -201,8 +202,12 @@ def _log_amplitudes(state: State, chunks: jax.Array) -> jax.Array:
 
 def log_amplitudes(state: State, x: np.ndarray, chunk_size: int | None = None) -> np.ndarray:
     """log ψ in 64 bits for any number of configurations."""
-    if 2**state.n_sites < len(x):
-        return all_log_amplitudes(state, chunk_size)[indices(x)]
+    if (found := orbits(state, len(x))) and len(found.members) < len(x):
+        return _each_log_amplitude(state, found.members, chunk_size)[found.classes[indices(x)]]
+    return _each_log_amplitude(state, x, chunk_size)
+
+
+def _each_log_amplitude(state: State, x: np.ndarray, chunk_size: int | None) -> np.ndarray:
     if isinstance(state.model, VectorModel) and not state.generators:
         return np.asarray(state.parameters, complex)[indices(x)]
     if native := Native.of(state):
@@ -213,4 +218,6 @@ def log_amplitudes(state: State, x: np.ndarray, chunk_size: int | None = None) -
 
 
 def all_log_amplitudes(state: State, chunk_size: int | None = None) -> np.ndarray:
-    return log_amplitudes(state, all_configurations(state.n_sites), chunk_size)
+    if found := orbits(state, 2**state.n_sites):
+        return _each_log_amplitude(state, found.members, chunk_size)[found.classes]
+    return _each_log_amplitude(state, all_configurations(state.n_sites), chunk_size)
