@@ -7,8 +7,10 @@ from pathlib import Path
 from .harness import hardware
 
 NAMES = (
-    "quench_4x4",
-    "quench_10x10",
+    "examples",
+    "large",
+    "flips",
+    "tdvp",
     "network",
     "compression",
     "scaling",
@@ -28,6 +30,8 @@ parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(NAMES)
 parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for plots and curves")
 parser.add_argument("--ipeps", type=Path, help="a CSV file t,X with the iPEPS curve of the 10×10 quench")
 parser.add_argument("--vit", type=Path, help="the same for the paper's ViT curve")
+parser.add_argument("--exact-6x6", type=Path, help="the same for the exact curve of 6×6 at h = 5")
+parser.add_argument("--no-qutip", action="store_true", help="leave out the slowest peer of state_vector")
 arguments = parser.parse_args()
 if unknown := set(arguments.names) - set(NAMES):
     parser.error(f"unknown benchmark {unknown.pop()}")

@@ -5,6 +5,7 @@ Compilation is left out on both sides, and every state is judged by the same 163
 
 import itertools
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,10 +59,14 @@ def netket_paths(parameters: Any, length: int, samples: int, chunk_size: int, se
 
 
 def ours(state: Any, plain: bool, samples: int) -> tuple[float, Any]:
-    """With the optimizer of the dynamics, and chains from an earlier compression, as NetKet's are warm too."""
+    """With the optimizer of the dynamics, and chains from an earlier compression, as NetKet's are warm too.
+
+    The damping is that of a first compression: what the earlier one learnt about this very problem is dropped.
+    """
     import jax
 
     import vmcfid
+    from vmcfid._fitting.problem import _FIRST_DAMPING
 
     from .plain import PlainCNN, to_plain
 
@@ -74,7 +79,7 @@ def ours(state: Any, plain: bool, samples: int) -> tuple[float, Any]:
         "optimizer": vmcfid.NaturalGradient(min_gain=0.2),
     }
     fits = [vmcfid.compress(psi, psi, key=key, **options)]
-    options |= {"key": jax.random.key(2), "warm_start": fits[0].warm_start}
+    options |= {"key": jax.random.key(2), "warm_start": replace(fits[0].warm_start, damping=_FIRST_DAMPING)}
     seconds = seconds_of(lambda: fits.append(vmcfid.compress(psi, psi, **options)))
     return seconds, jax.device_get(fits[-1].state.parameters) if plain else to_plain(fits[-1].state)
 

@@ -89,10 +89,3 @@ def best_chunk_size(length: int, kernel: int) -> int:
         return seconds_of(jacobian, 3)
 
     return min(CHUNK_SIZES, key=seconds)
-
-
-def iteration_seconds(length: int, kernel: int, samples: int, chunk_size: int, repeats: int) -> float:
-    """The last of `repeats` iterations is timed, or the fastest after the first if there are more than two."""
-    optimization = driver(length, kernel, samples, 0.005j, chunk_size=min(chunk_size, samples))
-    times = [iterate(optimization) for _ in range(repeats)]
-    return min(times[1:] or times)

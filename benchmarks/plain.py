@@ -16,6 +16,7 @@ class PlainCNN(linen.Module):
     length: int
     kernel: int
     channels: tuple[int, ...] = (5, 4, 3)
+    starts_flat: bool = False
 
     @linen.compact
     def __call__(self, x: jax.Array) -> jax.Array:
@@ -27,7 +28,9 @@ class PlainCNN(linen.Module):
             z = linen.Conv(count, (self.kernel,) * 2, kernel_init=start, name=f"layer_{layer}", **options)(h)
             s = z * z
             h = s * (1 / 2 + s * (s / 45 - 1 / 12)) if layer == 0 else z * (1 + s * (2 * s / 15 - 1 / 3))
-        output = self.param("output", linen.initializers.normal(0.01), (self.channels[-1],), complex)
+        output = self.param(
+            "output", linen.initializers.normal(0 if self.starts_flat else 0.01), (self.channels[-1],), complex
+        )
         angle = self.param("angle", linen.initializers.zeros, (), complex)
         bonds = (spins * (jnp.roll(spins, 1, 1) + jnp.roll(spins, 1, 2))).sum(axis=(1, 2, 3))
         return (h.sum(axis=(1, 2)) @ output / math.sqrt(self.length**2) + angle * bonds).reshape(x.shape[:-1])

@@ -39,6 +39,7 @@ def report(arguments: Namespace) -> None:
         print(f"{where}: {seconds:.2f} s a step ({jacobians} Jacobians), {gigabytes:.2f} GB", flush=True)
         return seconds, gigabytes
 
-    costs = {length: show(length, 4096) for length in (4, 6, 8, 10, 12, 16)}
+    costs = {length: show(length, 4096) for length in (4, 6, 8, 10, 14, 20)}
+    print(f"20×20 over 10×10: {costs[20][0] / costs[10][0]:.1f} times the time")
     more = show(6, 40960)
     print(f"samples × 10: {more[0] / costs[6][0]:.1f} times the time, {more[1] / costs[6][1]:.2f} times the memory")

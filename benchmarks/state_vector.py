@@ -10,12 +10,12 @@ from scipy.sparse.linalg import expm_multiply
 
 import productexp
 
-from .harness import isolated, seconds_of
+from .harness import CORES, isolated, seconds_of
 
 TARGET = 1e-8
 
 
-def quench(field: float, t_end: float) -> list[str]:
+def quench(field: float, t_end: float, with_qutip: bool) -> list[str]:
     """All get the same complex CSR matrix, and the loosest setting that reaches the target."""
     import qutip
 
@@ -47,7 +47,8 @@ def quench(field: float, t_end: float) -> list[str]:
 
     rows = [("expm_multiply", scipy_seconds, 0.0)]
     for method, tolerances in (("adams", (1e-12, 1e-13, 1e-14)), ("vern9", (1e-10, 1e-11, 1e-12))):
-        rows.append(first_to_reach({f"sesolve, {method}, {t:g}": partial(sesolve, method, t) for t in tolerances}))
+        if with_qutip:
+            rows.append(first_to_reach({f"sesolve, {method}, {t:g}": partial(sesolve, method, t) for t in tolerances}))
     rows.append(first_to_reach({f"productexp, LPE-40, {n} steps": partial(evolve, n) for n in range(4, 9)}))
     tracemalloc.start()
     evolve(8)
@@ -59,6 +60,7 @@ def quench(field: float, t_end: float) -> list[str]:
 
 def report(arguments: Namespace) -> None:
     for field, t_end in ((6.088, 0.25), (0.3044, 1.0)):
-        print(
-            f"h = {field}, to t = {t_end}", *isolated(quench, field, t_end, devices=False).value, sep="\n", flush=True
-        )
+        for cores in (len(CORES), 1):  # the peers use one either way
+            with_qutip = cores == 1 and not arguments.no_qutip
+            lines = isolated(quench, field, t_end, with_qutip, cores=cores, devices=False).value
+            print(f"h = {field}, to t = {t_end}, on {cores} of the cores", *lines, sep="\n", flush=True)

@@ -15,6 +15,7 @@ import vmcfid
 
 from .._dynamics.memory import check_at_hand, sample_bytes
 from .._dynamics.stepper import Sampler
+from .._networks.cnn import CNN, CNNModel
 from .._networks.network import Network
 from .._networks.vit import ViT
 from .._physics.factors import compressed_part, single_strings, taylor_strings
@@ -23,8 +24,8 @@ from .._physics.plan import Plan
 from .job import Job, JobSource
 
 _BASE_BYTES = 0.7e9  # Python, JAX and the compiler
-_COMPILE_SECONDS = 12.0
-_CALL_SECONDS = 0.2  # of one compression, however small
+_IMPORT_SECONDS, _COMPILE_SECONDS = 5.0, 12.0
+_CALL_SECONDS = 0.1  # of one compression, however small
 _JACOBIANS = 4  # in a typical compression
 _EFFICIENCY = 0.6  # of the machine's rate in one large matrix product
 
@@ -33,7 +34,8 @@ _EFFICIENCY = 0.6  # of the machine's rate in one large matrix product
 class Cost:
     """The size of a job, and rough estimates for running it on this machine's CPU.
 
-    For an adaptive job the counts are those of its longest steps. The search for a start is left out.
+    For an adaptive job the counts are those of its longest steps. The search for a start is left out,
+    and a `CNN` is taken to run on the native kernels.
     """
 
     sites: int
@@ -99,6 +101,7 @@ def memory_bytes(job: Job, devices: int) -> float:
     strings = _strings(job) + sum(measured)
     order, in_parameters = _matrix_order(size, _count(job.sampler, job))
     matrices = order**2 * (48 + 28 * devices if in_parameters else 100) + 200 * size.parameters
+    matrices += min(16 * size.parameters * _count(job.sampler, job), 2**28)  # the rows of a Jacobian
     chunks = devices * (
         64 * min(256 * size.parameters, 2**26 // min(devices, 4)) + 256 * (8 * size.activations + 32 * strings)
     )
@@ -146,15 +149,19 @@ def check_job(job: JobSource) -> Cost:
 
 def _seconds(job: Job, scheme: productexp.Scheme, compressions: int, measurements: int) -> float:
     size, samples, flips = size_of(job), _count(job.sampler, job), _flips(job)
-    fitting, measuring = 4.0, 2  # forward passes for each sample
+    whole, flip, start = size.products, size.products, _COMPILE_SECONDS
+    if isinstance(network := job.ansatz.network, CNN):
+        whole, flip = (CNNModel(network).native_products(of_flip=of_flip) for of_flip in (False, True))
+        start = _IMPORT_SECONDS
+    fitting, measuring = 4.0, 2  # flips for each sample
     if isinstance(job.sampler, vmcfid.Metropolis):
         sweep = job.table["sampling"]["sweep_size"]
         connected = {"trotter": 1, "taylor": _strings(job)}.get(scheme.kind, flips)
         fitting, measuring = 1.4 * (sweep + connected * (1 if scheme.is_explicit else 2)), sweep + flips
     matrix = size.parameters * (_matrix_order(size, samples)[0] or 1000)
-    work = compressions * samples * ((fitting + 25 * _JACOBIANS) * size.products + 2 * _JACOBIANS * matrix)
-    work += measurements * _count(job.observable_sampler, job) * measuring * size.products
-    return _COMPILE_SECONDS + _CALL_SECONDS * compressions + work / (_EFFICIENCY * _product_rate())
+    work = compressions * samples * (fitting * flip + 15 * _JACOBIANS * whole + 2 * _JACOBIANS * matrix)
+    work += measurements * _count(job.observable_sampler, job) * measuring * flip
+    return start + _CALL_SECONDS * compressions + work / (_EFFICIENCY * _product_rate())
 
 
 def _compressions_a_step(job: Job, scheme: productexp.Scheme) -> int:

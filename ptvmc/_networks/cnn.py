@@ -133,6 +133,14 @@ class CNNModel(NetworkModel):
     def products(self) -> int:
         return sum(self.convolution.products(*pair) for pair in pairwise((1, *self.network.channels)))
 
+    def native_products(self, *, of_flip: bool) -> int:
+        """Those of the native kernels, for a whole configuration or for the sites that one flip reaches."""
+        window, shape, total = self.convolution.kernel_shape, self.network.lattice.shape, 0
+        for layer, (before, after) in enumerate(pairwise((1, *self.network.channels))):
+            reach = (min(n, 1 + layer * (k - 1)) if of_flip else n for n, k in zip(shape, window, strict=True))
+            total += 4 * math.prod(reach) * math.prod(window) * before * after
+        return total
+
     @property
     def activations(self) -> int:
         return 12 * self.network.lattice.n_sites * sum(self.network.channels)

@@ -13,6 +13,7 @@ from models import nudged
 from problems import KEY, RING, ising
 
 import ptvmc
+import vmcfid
 from ptvmc import RBM, Lattice, ViT
 from vmcfid import FullSum, PauliSum
 
@@ -129,3 +130,13 @@ def test_a_hidden_symmetry_of_a_module_warns():
 def test_a_module_without_phases_is_refused_in_real_time():
     with pytest.raises(ValueError, match="Pooled returns real log-amplitudes"):
         ptvmc.step(ising(1.0), ptvmc.product_state(Pooled(float), "+x", key=KEY, n_sites=6), 0.1, key=KEY)
+
+
+def test_every_way_to_initialise_a_network_gives_the_same_weights():
+    network = RBM(Lattice(5), 3)
+    first = ptvmc.product_state(network, "+x", key=KEY).parameters
+    batched = jax.vmap(lambda key: network.init(key, samples(network)))(jnp.stack([KEY, jax.random.key(1)]))["params"]
+    for name, value in vmcfid.State.from_module(network, 5, key=KEY).parameters.items():
+        np.testing.assert_array_equal(value, first[name])
+        np.testing.assert_array_equal(batched[name][0], first[name])
+    assert np.any(batched["bias"][1] != first["bias"])
