@@ -5,9 +5,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import linen
 
 jax.config.update("jax_enable_x64", True)
+
+
+def _activation(z: jax.Array, layer: int) -> jax.Array:
+    s = z * z
+    return s * (1 / 2 + s * (s / 45 - 1 / 12)) if layer == 0 else z * (1 + s * (2 * s / 15 - 1 / 3))
 
 
 class PlainCNN(linen.Module):
@@ -16,7 +22,6 @@ class PlainCNN(linen.Module):
     length: int
     kernel: int
     channels: tuple[int, ...] = (5, 4, 3)
-    starts_flat: bool = False
 
     @linen.compact
     def __call__(self, x: jax.Array) -> jax.Array:
@@ -26,14 +31,36 @@ class PlainCNN(linen.Module):
             options: dict[str, Any] = {"padding": "CIRCULAR", "use_bias": layer > 0, "param_dtype": complex}
             start = linen.initializers.xavier_normal()
             z = linen.Conv(count, (self.kernel,) * 2, kernel_init=start, name=f"layer_{layer}", **options)(h)
-            s = z * z
-            h = s * (1 / 2 + s * (s / 45 - 1 / 12)) if layer == 0 else z * (1 + s * (2 * s / 15 - 1 / 3))
-        output = self.param(
-            "output", linen.initializers.normal(0 if self.starts_flat else 0.01), (self.channels[-1],), complex
-        )
+            h = _activation(z, layer)
+        output = self.param("output", linen.initializers.normal(0.01), (self.channels[-1],), complex)
         angle = self.param("angle", linen.initializers.zeros, (), complex)
         bonds = (spins * (jnp.roll(spins, 1, 1) + jnp.roll(spins, 1, 2))).sum(axis=(1, 2, 3))
         return (h.sum(axis=(1, 2)) @ output / math.sqrt(self.length**2) + angle * bonds).reshape(x.shape[:-1])
+
+
+class GatheredCNN(linen.Module):
+    """The same function with 3×3 kernels as matrix products, which XLA runs and differentiates much faster on a CPU.
+
+    It starts as |+x…+x⟩.
+    """
+
+    length: int
+    channels: tuple[int, ...]
+
+    @linen.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        grid = np.arange(self.length**2).reshape(self.length, -1)
+        table = np.stack([np.roll(grid, (a, b), (0, 1)).ravel() for a in (0, 1, -1) for b in (0, 1, -1)], axis=1)
+        spins = x.reshape(-1, grid.size).astype(float)
+        h = spins[..., None]
+        for layer, count in enumerate(self.channels):
+            start = linen.initializers.normal((2 / 9 / (h.shape[-1] + count)) ** 0.5)
+            dense = linen.Dense(count, use_bias=layer > 0, param_dtype=complex, kernel_init=start)
+            h = _activation(dense(h[:, table].reshape(*spins.shape, -1)), layer)
+        output = self.param("output", linen.initializers.zeros, (self.channels[-1],), complex)
+        angle = self.param("angle", linen.initializers.zeros, (), complex)
+        bonds = (spins * (spins[:, table[:, 1]] + spins[:, table[:, 3]])).sum(axis=1)
+        return (h.sum(axis=1) @ output / self.length + angle * bonds).reshape(x.shape[:-1])
 
 
 def to_plain(state: Any) -> dict[str, Any]:

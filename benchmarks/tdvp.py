@@ -49,14 +49,14 @@ def _model(name: str, length: int) -> Any:
     import netket as nk
     from flax import linen
 
-    from .plain import PlainCNN
+    from .plain import GatheredCNN
 
     kind, _, size = name.partition(" ")
     small = linen.initializers.normal(0.01)
     if kind == "Jastrow":
         return nk.models.Jastrow(param_dtype=complex, kernel_init=linen.initializers.zeros)
     if kind == "CNN":
-        return PlainCNN(length, 3, starts_flat=True)
+        return GatheredCNN(length, tuple(map(int, size.split(","))))
     group = nk.graph.Square(length).translation_group()
     options = {"use_visible_bias": False, "use_hidden_bias": False, "param_dtype": complex, "kernel_init": small}
     return nk.models.RBMSymm(group, alpha=int(size), **options)
@@ -80,12 +80,12 @@ def run_netket(quench: Quench, setting: NetKet) -> list[Any]:
         H,
         state,
         getattr(nkx.dynamics, setting.integrator)(setting.dt),
-        qgt=nk.optimizer.qgt.QGTJacobianDense(holomorphic=True, chunk_size=4 if setting.model == "CNN" else None),
+        qgt=nk.optimizer.qgt.QGTJacobianDense(holomorphic=True),
         linear_solver=nk.optimizer.solver.pinv_smooth(rtol=1e-14, rtol_smooth=setting.cutoff),
     )
     found = []
     for t in quench.times:
-        driver.advance(t - driver.t - 1e-12)
+        driver.run(float(t - driver.t), out=None, show_progress=False)
         measured.parameters = state.parameters
         jax.block_until_ready([measured.expect(X), measured.expect(ZZ)])
         assert abs(driver.t - t) < 1e-9
@@ -141,8 +141,12 @@ def judge(quench: Quench, runs: dict[Any, list[Any]], exact_curve: Any) -> list[
 
 
 def compare(quench: Quench, settings: list[Ours | NetKet], exact_curve: Any) -> None:
-    runs = {s: isolated(run_netket if isinstance(s, NetKet) else run_ours, quench, s) for s in settings}
-    judged = isolated(judge, quench, {setting: run.value for setting, run in runs.items()}, exact_curve).value
+    runs = {}
+    for setting in settings:
+        # NetKet gets its default, one device with a thread for each core. With a device for each core it deadlocks.
+        is_ours = isinstance(setting, Ours)
+        runs[setting] = isolated(run_ours if is_ours else run_netket, quench, setting, devices=is_ours)
+    judged = isolated(judge, quench, {setting: run.value for setting, run in runs.items()}, exact_curve, cores=1).value
     print(quench)
     for (setting, run), (error, infidelity) in zip(runs.items(), judged, strict=True):
         print(f"  {setting}: {run.seconds:.0f} s, X off by {error:.5f}, infidelity {infidelity:.1e}", flush=True)

@@ -68,7 +68,7 @@ class Network(linen.Module):
         seed = jax.random.key_data(key)
         if not isinstance(seed, jax.core.Tracer):
             return drawn(seed)
-        like = jax.ShapeDtypeStruct(shape, drawn(0).dtype)
+        like = jax.ShapeDtypeStruct(shape, drawn([0]).dtype)
         return jax.pure_callback(drawn, like, seed, vmap_method="sequential")
 
     @linen.nowrap

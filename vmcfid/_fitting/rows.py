@@ -92,8 +92,8 @@ class NativeRows:
             work = list(itertools.product(_spans(block), itertools.combinations_with_replacement(tiles, 2)))
 
             def product(task: Any, block: np.ndarray = block) -> np.ndarray:
-                part = block[:, task[0]]
-                return _tile(part, *task[1], tolerance * part.shape[1] / len(self._x) / len(tiles))
+                part, (left, right) = block[:, task[0]], task[1]
+                return _tile(part, left, right, tolerance * part.shape[1] / len(self._x) / len(tiles))
 
             for (_, (left, right)), tile in zip(work, on_threads(product, work), strict=True):
                 total[left, right] += tile

@@ -48,7 +48,8 @@ struct Cone {
             return;
         }
         std::vector<int> touched;
-        for (int site : flipped) touched.insert(touched.end(), network.strings_at[site].begin(), network.strings_at[site].end());
+        for (int site : flipped)
+            for (int string : network.strings_at[site]) touched.push_back(string);
         std::sort(touched.begin(), touched.end());
         for (int string : touched)
             if (!strings.empty() && strings.back() == string)

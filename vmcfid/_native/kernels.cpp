@@ -72,7 +72,8 @@ Vector<T> log_ratio(const Forward<T>& pass, bool is_whole) {
     const auto &old = pass.kept.h.back(), &moved = pass.moved.h.back();
     Vector<T> total = is_whole ? moved[0].re - old[0].re : moved[0].re;
     for (size_t head = 1; head < old.size(); head++) {
-        const Vector<T> ratio = factor(is_whole ? moved[head] : old[head] + moved[head]).norm() / factor(old[head]).norm();
+        const auto after = is_whole ? moved[head] : old[head] + moved[head];
+        const Vector<T> ratio = factor(after).norm() / factor(old[head]).norm();
         for (int lane = 0; lane < LANES<T>; lane++) total[lane] += std::log(ratio[lane]) / 2;
     }
     return total;
@@ -98,7 +99,8 @@ int walk(Forward<T>& pass, const int8_t* x, int64_t chains, const Sweeps& sweeps
             auto passes = [&](V change, int64_t step) {
                 V threshold = V{} + T(INFINITY);
                 for (int lane = 0; lane < used; lane++) {
-                    threshold[lane] = sweeps.thresholds[((first + lane) * sweeps.count + sweep) * (sweeps.size + 1) + step];
+                    const int64_t row = (first + lane) * sweeps.count + sweep;
+                    threshold[lane] = sweeps.thresholds[row * (sweeps.size + 1) + step];
                     is_finite &= change[lane] < T(INFINITY);
                 }
                 return change > threshold;
@@ -221,6 +223,15 @@ struct Reader {
 
 #pragma GCC visibility push(default)
 extern "C" {
+
+// How many of the builds above the plainest one this processor can run. See `variants` in build.py.
+int cpu_level() {
+#if defined(__x86_64__)
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+        return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 2 : 1;
+#endif
+    return 0;
+}
 
 int new_plan(const int32_t* numbers, const double* coefficients, int64_t for_derivatives, Plan** out) {
     return in_precision(8, [&](auto) {

@@ -30,32 +30,22 @@ class Library(NamedTuple):
         return status
 
 
-def _supported() -> list[str]:
-    from numpy._core._multiarray_umath import __cpu_features__ as features  # NumPy asks the OS as well as the CPU
-
-    def has(feature: str) -> bool:
-        return bool(features.get("FMA3" if feature == "fma" else feature.upper()))
-
-    return [variant for variant, needs in variants().items() if all(map(has, needs))]
-
-
 @cache
 def _load(wanted: str, folder: Path) -> Library:
     if wanted == "jax":
         return Library(None, "VMCFID_KERNELS asks for it")
-    if wanted and wanted not in _supported():
-        raise ValueError(f"VMCFID_KERNELS must be one of jax, {', '.join(_supported())} on this CPU, got {wanted!r}")
-    variant = wanted or _supported()[0]
-    if not (path := folder / file_name(variant)).exists():
-        found = Library(None, "the native kernels are not built: install again with a C++17 compiler")
-    else:
-        try:
-            found = Library(ctypes.CDLL(str(path)), variant)
-        except OSError as error:
-            found = Library(None, f"the native kernels do not load: {error}")
-    if wanted and found.handle is None:
-        raise ValueError(f"VMCFID_KERNELS asks for {wanted}, but {found.note}")
-    return found
+    names = list(variants())
+    try:
+        names = names[-1 - ctypes.CDLL(str(folder / file_name(names[-1]))).cpu_level() :]  # the plainest runs anywhere
+        if wanted and wanted not in names:
+            raise ValueError(f"VMCFID_KERNELS must be one of jax, {', '.join(names)} on this CPU, got {wanted!r}")
+        return Library(ctypes.CDLL(str(folder / file_name(wanted or names[0]))), wanted or names[0])
+    except OSError as error:
+        is_built = (folder / file_name(names[-1])).exists()
+        reason = f"do not load: {error}" if is_built else "are not built: install again with a C++17 compiler"
+        if wanted:
+            raise ValueError(f"VMCFID_KERNELS asks for {wanted!r}, but the native kernels {reason}") from error
+        return Library(None, f"the native kernels {reason}")
 
 
 @cache

@@ -228,7 +228,8 @@ private:
     void to_kernel(const Reach& reach, size_t l, const Features<T>& values) {
         const Layer& layer = network.layers[l];
         for (int i = 0; i < layer.before; i++) {
-            auto place = [row = &gradient[layer.kernel + i * layer.after], step = layer.before * layer.after](size_t tap) {
+            C* row = &gradient[layer.kernel + i * layer.after];
+            auto place = [row, step = layer.before * layer.after](size_t tap) {
                 return std::pair<C*, const C*>(row + tap * step, row + tap * step);
             };
             sum_products(reach.by_tap, place, values.h[l].data() + i, signals.z[l].data(), 1, layer.after);
