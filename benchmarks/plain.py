@@ -1,4 +1,4 @@
-"""The paper's CNN as a user would write it, with flax.linen.Conv. It is the peer's model."""
+"""The peer's models, as a user would write them in Flax."""
 
 import math
 from typing import Any
@@ -17,7 +17,7 @@ def _activation(z: jax.Array, layer: int) -> jax.Array:
 
 
 class PlainCNN(linen.Module):
-    """On a periodic square lattice, times exp(angle × ΣZZ)."""
+    """The paper's CNN with flax.linen.Conv, on a periodic square lattice, times exp(angle × ΣZZ)."""
 
     length: int
     kernel: int
@@ -61,6 +61,21 @@ class GatheredCNN(linen.Module):
         angle = self.param("angle", linen.initializers.zeros, (), complex)
         bonds = (spins * (spins[:, table[:, 1]] + spins[:, table[:, 3]])).sum(axis=1)
         return (h.sum(axis=1) @ output / self.length + angle * bonds).reshape(x.shape[:-1])
+
+
+class Jastrow(linen.Module):
+    """log ψ = Σ weight[i − j] xᵢxⱼ on a periodic square lattice. It starts as |+x…+x⟩."""
+
+    length: int
+
+    @linen.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        places = np.indices((self.length,) * 2).reshape(2, -1, 1)
+        apart = np.abs(places - places.swapaxes(1, 2))
+        near, far = np.sort(np.minimum(apart, self.length - apart), axis=0)
+        _, kinds = np.unique(near * self.length + far, return_inverse=True)
+        weights = self.param("weights", linen.initializers.zeros, (int(kinds.max()),), complex)
+        return jnp.sum(x * (x @ jnp.append(0, weights)[kinds.reshape(near.shape)]), axis=-1)
 
 
 def to_plain(state: Any) -> dict[str, Any]:

@@ -42,24 +42,27 @@ class NetKet(NamedTuple):
 
 
 README, LARGER = Quench(4, 6.088, 0.025, 10), Quench(6, 5.0, 0.1, 5)
-SETTINGS: dict[Quench, list[Ours | NetKet]] = {README: [], LARGER: []}
+SETTINGS: dict[Quench, list[Ours | NetKet]] = {
+    README: [
+        Ours(0.025, 1024),
+        Ours(0.005, 4096),
+        NetKet("Jastrow", "RK4", 0.025, 1024, 1e-10),
+        NetKet("CNN 4,3", "Heun", 0.003125, 1024, 1e-8),
+    ],
+    LARGER: [
+        Ours(0.025, 1024),
+        Ours(0.0125, 4096),
+        NetKet("Jastrow", "RK4", 0.025, 1024, 1e-10),
+        NetKet("CNN 4,3", "Heun", 0.00625, 512, 1e-8),
+    ],
+}
 
 
 def _model(name: str, length: int) -> Any:
-    import netket as nk
-    from flax import linen
+    from .plain import GatheredCNN, Jastrow
 
-    from .plain import GatheredCNN
-
-    kind, _, size = name.partition(" ")
-    small = linen.initializers.normal(0.01)
-    if kind == "Jastrow":
-        return nk.models.Jastrow(param_dtype=complex, kernel_init=linen.initializers.zeros)
-    if kind == "CNN":
-        return GatheredCNN(length, tuple(map(int, size.split(","))))
-    group = nk.graph.Square(length).translation_group()
-    options = {"use_visible_bias": False, "use_hidden_bias": False, "param_dtype": complex, "kernel_init": small}
-    return nk.models.RBMSymm(group, alpha=int(size), **options)
+    kind, _, channels = name.partition(" ")
+    return Jastrow(length) if kind == "Jastrow" else GatheredCNN(length, tuple(map(int, channels.split(","))))
 
 
 def run_netket(quench: Quench, setting: NetKet) -> list[Any]:
@@ -117,24 +120,29 @@ def judge(quench: Quench, runs: dict[Any, list[Any]], exact_curve: Any) -> list[
     import vmcfid
 
     lattice, key = ptvmc.Lattice((quench.length,) * 2), jax.random.key(0)
-    X, results = lattice.average("X"), []
-    if exact_curve is None:
-        H, vectors = lattice.operator({"ZZ": -1, "X": -quench.field}).to_sparse(), [np.full(2**16, 2.0**-8)]
-        for _ in quench.times:
-            vectors.append(expm_multiply(-1j * quench.every * H, vectors[-1]))
-        exact, sampler = [np.vdot(v, X.to_sparse() @ v).real for v in vectors[1:]], vmcfid.FullSum()
-    else:
-        curve = np.genfromtxt(exact_curve, delimiter=",", names=True)
-        exact, sampler = np.interp(quench.times, curve["t"], curve["X"]), vmcfid.Metropolis(8192, burn_in=4)
+    X = lattice.average("X")
+
+    def by_vectors(states: list[Any]) -> tuple[float, float]:
+        H, matrix = lattice.operator({"ZZ": -1, "X": -quench.field}).to_sparse(), X.to_sparse()
+        exact, errors = np.full(2**16, 2.0**-8), []
+        for state in states:
+            exact, found = expm_multiply(-1j * quench.every * H, exact), state.to_vector()
+            distance = abs(np.vdot(found, matrix @ found) - np.vdot(exact, matrix @ exact))
+            errors.append((distance, 1 - abs(np.vdot(found, exact)) ** 2))
+        return tuple(np.max(errors, axis=0))
+
+    def by_samples(states: list[Any]) -> tuple[float, float]:
+        curve, sampler = np.genfromtxt(exact_curve, delimiter=",", names=True), vmcfid.Metropolis(8192, burn_in=4)
+        means = [vmcfid.expect(state, {"X": X}, sampler=sampler, key=key)["X"].mean for state in states]
+        return np.abs(means - np.interp(quench.times, curve["t"], curve["X"])).max(), np.nan
+
+    results = []
     for setting, states in runs.items():
         if isinstance(setting, NetKet):
             like = vmcfid.State.from_module(_model(setting.model, quench.length), lattice.n_sites, key=key)
             states = [like.with_parameters(parameters) for parameters in states]
         try:
-            means = [vmcfid.expect(state, {"X": X}, sampler=sampler, key=key)["X"].mean for state in states]
-            pairs = zip(states, vectors[1:], strict=True) if exact_curve is None else ()
-            worst = max((1 - abs(np.vdot(state.to_vector(), v)) ** 2 for state, v in pairs), default=np.nan)
-            results.append((float(np.abs(np.subtract(means, exact)).max()), worst))
+            results.append(by_vectors(states) if exact_curve is None else by_samples(states))
         except FloatingPointError:  # the run blew up
             results.append((np.inf, np.inf))
     return results
@@ -146,7 +154,10 @@ def compare(quench: Quench, settings: list[Ours | NetKet], exact_curve: Any) -> 
         # NetKet gets its default, one device with a thread for each core. With a device for each core it deadlocks.
         is_ours = isinstance(setting, Ours)
         runs[setting] = isolated(run_ours if is_ours else run_netket, quench, setting, devices=is_ours)
-    judged = isolated(judge, quench, {setting: run.value for setting, run in runs.items()}, exact_curve, cores=1).value
+        print(f"{setting}: {runs[setting].seconds:.0f} s", flush=True)
+    judged = isolated(
+        judge, quench, {setting: run.value for setting, run in runs.items()}, exact_curve, devices=False
+    ).value
     print(quench)
     for (setting, run), (error, infidelity) in zip(runs.items(), judged, strict=True):
         print(f"  {setting}: {run.seconds:.0f} s, X off by {error:.5f}, infidelity {infidelity:.1e}", flush=True)

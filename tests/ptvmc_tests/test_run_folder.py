@@ -70,6 +70,17 @@ def test_the_files_of_a_run(unbroken):
     assert imread(unbroken / "run.png").std() > 0.05
 
 
+def test_a_run_on_native_chains_goes_on_bit_for_bit(tmp_path):
+    changes = {"lattice__shape": [5, 5], "sampling__samples": 1000}  # too large for a list of all amplitudes
+    for name, ends in (("unbroken", [0.08]), ("resumed", [0.04, 0.08])):
+        for t_end in ends:
+            ptvmc.run_job(jobs.job(evolution__t_end=t_end, **changes), tmp_path / name)
+    unbroken, resumed = (jobs.contents(tmp_path / name) for name in ("unbroken", "resumed"))
+    assert b"native" in resumed["run.json"]
+    assert resumed["observables.csv"].count(b"\n") == 4
+    assert resumed["observables.csv"] == unbroken["observables.csv"]
+
+
 def test_a_longer_t_end_extends_the_run_bit_for_bit(half, unbroken):
     ptvmc.run_job(jobs.job(**KEEP), half)
     assert_same_run(half, unbroken)

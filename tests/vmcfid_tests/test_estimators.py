@@ -70,8 +70,8 @@ def test_only_control_variates_resolve_a_small_infidelity():
 
 def test_diagnostics_see_slow_chains():
     def estimate(sweep_size):
-        sampler = Metropolis(4096, n_chains=512, sweep_size=sweep_size, burn_in=60)
-        return vmcfid.infidelity(nudged(rbm(0), 0.02), rbm(0), sampler=sampler, key=KEYS[0])
+        sampler = Metropolis(4096, n_chains=256, sweep_size=sweep_size, burn_in=60)
+        return vmcfid.infidelity(nudged(rbm(0, 8), 0.02), rbm(0, 8), sampler=sampler, key=KEYS[0])
 
     slow, fast = estimate(1), estimate(40)
     assert slow.r_hat > 1.05 > 1.02 > fast.r_hat
