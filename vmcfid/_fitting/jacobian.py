@@ -24,6 +24,7 @@ from .derivatives import adjoint_product, forward_product, gram_matrix, tangent_
 from .rows import MergedRows, NativeRows, Rows
 
 _CHUNK_ENTRIES = 2**26  # of the Jacobian shared among up to four devices, which the automatic chunk size keeps to
+_FEW_ROWS = 512  # samples that merge into so few rows cost little in 64 bits, and their rounding would not average out
 
 
 def inner(left: np.ndarray, right: np.ndarray) -> complex:
@@ -74,7 +75,8 @@ class Jacobian:
         def rows(x: np.ndarray, a: np.ndarray) -> Rows:
             if native is None:
                 return _CompiledRows(replace(self, x=x, a=a))
-            return NativeRows(native, x, self.V.flipped, a, self.dtype)
+            is_few = len(x) <= min(_FEW_ROWS, len(self.x) // 2)
+            return NativeRows(native, x, self.V.flipped, a, np.float64 if is_few else self.dtype)
 
         found = orbits(self.state, len(self.x))
         if found is None or not (native or len(found.members) < len(self.x)):
